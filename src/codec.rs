@@ -8,7 +8,9 @@ pub struct Malformed;
 pub trait Put {
     fn put_u32(&mut self, value: u32);
     fn put_u64(&mut self, value: u64);
-    /// A LEB128 length, then the bytes.
+    /// LEB128.
+    fn put_length(&mut self, length: usize);
+    /// The length, then the bytes.
     fn put_bytes(&mut self, bytes: &[u8]);
 }
 
@@ -24,13 +26,17 @@ impl Put for Vec<u8> {
     }
 
     #[inline]
-    fn put_bytes(&mut self, bytes: &[u8]) {
-        let mut length = bytes.len();
+    fn put_length(&mut self, mut length: usize) {
         while length >= 0x80 {
             self.push(length as u8 | 0x80);
             length >>= 7;
         }
         self.push(length as u8);
+    }
+
+    #[inline]
+    fn put_bytes(&mut self, bytes: &[u8]) {
+        self.put_length(bytes.len());
         self.extend_from_slice(bytes);
     }
 }

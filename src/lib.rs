@@ -1,7 +1,7 @@
 //! A leaderless, linearizable, replicated state machine built on lattice agreement.
 //!
 //! The `larsm` binary is a key-value store that speaks the Redis protocol. This library runs a state
-//! machine of your own on the same shards, links, log and recovery. It needs Linux with io_uring.
+//! machine of your own on the same shards, links, log and recovery. It needs Linux.
 //!
 //! - Implement [`StateMachine`], and test it with [`testing::check_state_machine`].
 //! - Describe the cluster in a [`Config`], start each replica with a [`Builder`], and use its
@@ -118,6 +118,7 @@ mod lattice;
 mod plot;
 mod replica;
 mod resp;
+mod rope;
 mod rules;
 mod security;
 mod server;
@@ -147,5 +148,5 @@ pub mod internals {
     }
 
     open!(agreement, client, codec, config, harness, host, lattice, replica, resp, rules);
-    open!(plot, security, server, session, storage, store);
+    open!(plot, rope, security, server, session, storage, store);
 }

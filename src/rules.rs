@@ -20,6 +20,8 @@ pub enum Rule {
     A1,
     /// AsyncLA never clears what was written to it.
     A2,
+    /// An answer counts only for the barriers that were started before its question.
+    AnswerAfterQuestion,
     /// A vote is on disk before anyone counts it.
     SyncBeforeReply,
     /// A replica that lost its state gets it back before it votes.

@@ -3,6 +3,7 @@
 use std::hint::black_box;
 
 use criterion::{BenchmarkId, Criterion};
+use larsm::internals::replica::frames;
 use larsm::internals::replica::message::{self, ArchivedMessage, Envelope, Message};
 use rkyv::rancor::Failure;
 
@@ -45,12 +46,12 @@ pub fn bench(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("frames");
     let mut compare = |name: &str, size: u64, message: Message<'_>| {
         let mut frame = Vec::new();
-        Envelope { cluster: 1, message }.write(&mut frame);
-        let body = &frame[message::FRAME_HEADER..];
+        frames::write(&Envelope { cluster: 1, message }, &mut frame);
+        let body = &frame[frames::HEADER..];
         assert_eq!(in_place(body), deserialized(body));
         let id = |way| BenchmarkId::new(format!("{name}/{way}"), size);
         group.bench_function(id("checksum"), |bencher| {
-            bencher.iter(|| message::next_frame(&mut black_box(frame.as_slice())));
+            bencher.iter(|| frames::next_frame(&mut black_box(frame.as_slice())));
         });
         group.bench_function(id("access"), |bencher| bencher.iter(|| in_place(black_box(body))));
         group.bench_function(id("deserialize"), |bencher| {

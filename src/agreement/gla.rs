@@ -10,6 +10,7 @@
 //! | `decide` | a `seq` above the receiver's, with `learned`        |
 //!
 //! A ballot is built when it can be sent and supersedes all earlier ones, so nothing queues here.
+//! [`Pace`] decides who gets one unasked.
 //!
 //! Call order: feed [`Gla::buffer`], [`Gla::handle`] and [`Gla::tick`]; call [`Gla::agree`]; apply
 //! whatever [`Gla::learned`] has gained; if [`Gla::needs_sync`], store `seq`, `learned` and
@@ -18,6 +19,7 @@
 //! [`Gla::payloads_needed`] names.
 
 use super::instance::{Instance, Tally};
+use super::pace::Pace;
 use crate::lattice::{
     CommandId, CommandSet, Lattice, Operand, Origin, ReplicaIndex, ReplicaSet, Seq, SetView, Word,
 };
@@ -59,7 +61,10 @@ pub struct Gla {
     has_voted: bool,
     vote: CommandSet,
     quiet_ticks: u8,
+    pace: Pace,
     to_ask: ReplicaSet,
+    /// Told of this round, and asked only if it lasts.
+    in_reserve: ReplicaSet,
     to_answer: ReplicaSet,
     /// Proposers whose answer waits for the disk, and what each proposed.
     waiting: ReplicaSet,
@@ -85,7 +90,9 @@ impl Gla {
             has_voted: false,
             vote: CommandSet::default(),
             quiet_ticks: 0,
+            pace: Pace::default(),
             to_ask: ReplicaSet::EMPTY,
+            in_reserve: ReplicaSet::EMPTY,
             to_answer: ReplicaSet::EMPTY,
             waiting: ReplicaSet::EMPTY,
             proposals: vec![CommandSet::default(); replicas],
@@ -173,7 +180,10 @@ impl Gla {
     fn start_round(&mut self) {
         self.instance.propose();
         self.quiet_ticks = 0;
-        self.to_ask = self.peers;
+        let is_first = self.instance.round() == 1;
+        self.to_ask = if is_first { self.pace.first_to_ask(self.peers) } else { self.peers };
+        self.in_reserve = self.peers.without(self.to_ask);
+        self.to_answer = self.to_answer.with(self.in_reserve);
         self.vote();
     }
 
@@ -190,6 +200,9 @@ impl Gla {
                 self.to_answer.insert(from);
             }
             return;
+        }
+        if self.is_proposing() && ballot.seq > self.seq {
+            self.pace.on_answered(self.instance.answered().with(ReplicaSet::of(from)), self.peers);
         }
         self.decide(ballot.seq, ballot.learned);
         self.instance.accept(ballot.accepted);
@@ -234,7 +247,8 @@ impl Gla {
         self.engaged = false;
         self.has_voted = false;
         self.quiet_ticks = 0;
-        self.to_ask = ReplicaSet::EMPTY;
+        self.pace.on_next_sequence();
+        (self.to_ask, self.in_reserve) = (ReplicaSet::EMPTY, ReplicaSet::EMPTY);
         self.to_answer = self.to_answer.with(std::mem::take(&mut self.waiting));
     }
 
@@ -250,6 +264,9 @@ impl Gla {
             Some(accepted)
         };
         let Some(value) = value.filter(|_| self.engaged) else { return };
+        if self.pace.is_slow() && !(self.has_voted && self.vote == *value) {
+            self.to_answer = self.peers;
+        }
         self.vote.clone_from(value);
         self.has_voted = true;
         for proposer in self.waiting.iter() {
@@ -265,7 +282,13 @@ impl Gla {
     fn take(&mut self, step: Step) {
         match step {
             Step::Wait => {}
-            Step::Finish => self.enter(self.seq.next()),
+            Step::Finish => {
+                self.pace.on_answered(self.instance.answered(), self.peers);
+                if self.pace.is_slow() {
+                    self.to_answer = self.peers;
+                }
+                self.enter(self.seq.next());
+            }
             // G1: there is no last round.
             Step::Retry => self.start_round(),
         }
@@ -273,6 +296,8 @@ impl Gla {
 
     /// Marks a few milliseconds gone by.
     pub fn tick(&mut self) {
+        self.pace.on_tick();
+        self.to_ask = self.to_ask.with(std::mem::take(&mut self.in_reserve));
         self.quiet_ticks =
             if self.is_idle() { 0 } else { PATIENCE_TICKS.min(self.quiet_ticks + 1) };
         if self.is_proposing() && self.quiet_ticks == PATIENCE_TICKS {
@@ -348,6 +373,7 @@ impl Gla {
                 outdated.accepted.clear();
             }
         }
+        (self.pace, self.in_reserve) = Default::default();
         self.rounds_run = None;
     }
 }

@@ -45,6 +45,11 @@ impl<L: Lattice> Instance<L> {
         self.round
     }
 
+    /// Those whose vote covers our proposal.
+    pub fn answered(&self) -> ReplicaSet {
+        self.answered
+    }
+
     pub fn unanswered(&self) -> ReplicaSet {
         ReplicaSet::all(self.replicas).without(self.answered)
     }

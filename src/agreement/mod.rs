@@ -3,5 +3,6 @@
 mod gla;
 mod instance;
 pub mod one_shot;
+mod pace;
 
 pub use gla::{Ballot, Gla};

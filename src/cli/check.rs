@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use anyhow::{Context, anyhow, ensure};
 
 use super::UsageError;
-use crate::config::{Config, Durability, ReplicaConfig};
+use crate::config::{Config, Durability, IoDriver, ReplicaConfig};
 use crate::security::Tls;
 use crate::{host, server};
 
@@ -77,10 +77,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(tls) = &config.tls {
         report.add("TLS", Tls::load(tls).and_then(|tls| certificate(&tls, replica)));
     }
-    report.add("io_uring", host::require_io_uring().map(|()| Fine("available".into())));
     let executors = replica.unwrap_or(&config.replicas[0]).executors(config.shards).len();
-    let enough = Fine(format!("enough for {}", count(executors, "executor")));
-    report.add("memlock", host::require_memlock(executors).map(|()| enough));
+    report.add("I/O", io_driver(config.io, executors));
     report.add("open files", Ok(open_files(&config)));
     report.add("CPUs", cpus(replica.map_or(&[], |replica| &replica.cpus)));
 
@@ -121,6 +119,17 @@ fn certificate(tls: &Tls, replica: Option<&ReplicaConfig>) -> anyhow::Result<Fin
     };
     tls.require_trusted_by_peers(&replica.peer)?;
     Ok(Fine(format!("peers will accept the certificate at {}", replica.peer)))
+}
+
+fn io_driver(demanded: Option<IoDriver>, executors: usize) -> anyhow::Result<Finding> {
+    if demanded == Some(IoDriver::Epoll) {
+        return Ok(Fine("epoll, as the config asks".into()));
+    }
+    match server::try_io_uring(executors) {
+        Ok(()) => Ok(Fine(format!("io_uring, for {}", count(executors, "executor")))),
+        Err(cause) if demanded.is_none() => Ok(Warning(format!("epoll, because {cause:#}"))),
+        Err(cause) => Err(cause),
+    }
 }
 
 fn open_files(config: &Config) -> Finding {

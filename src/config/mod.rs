@@ -29,6 +29,8 @@ pub struct Config {
     pub(crate) cluster_name: String,
     pub(crate) shards: u16,
     pub(crate) durability: Durability,
+    /// `None` for "auto".
+    pub(crate) io: Option<IoDriver>,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) request_timeout: Duration,
     /// One to nine, sorted by id. A replica's position here is its index in the protocol.
@@ -88,6 +90,22 @@ pub enum LogFormat {
 pub enum Durability {
     Fsync,
     Memory,
+}
+
+/// How an executor reaches its sockets and its logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoDriver {
+    IoUring,
+    Epoll,
+}
+
+impl IoDriver {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::IoUring => "io_uring",
+            Self::Epoll => "epoll",
+        }
+    }
 }
 
 /// Addresses are `host:port`, resolved when they are used.

@@ -8,8 +8,8 @@ use tracing::Level;
 use super::document::{self, Field, Schema, Table};
 use super::replicas::{self, Permitted};
 use super::{
-    ByteSize, Config, ConfigError, Durability, Limits, LogFormat, MAX_SHARDS, Secret, TlsConfig,
-    text,
+    ByteSize, Config, ConfigError, Durability, IoDriver, Limits, LogFormat, MAX_SHARDS, Secret,
+    TlsConfig, text,
 };
 
 const TOP_LEVEL: Schema = Schema {
@@ -19,6 +19,7 @@ const TOP_LEVEL: Schema = Schema {
         "shards",
         "durability",
         "data_dir",
+        "io",
         "request_timeout_ms",
         "password",
         "password_file",
@@ -47,6 +48,11 @@ pub const SCHEMAS: [&Schema; 3] = [&TOP_LEVEL, &TLS, &replicas::SCHEMA];
 
 const DURABILITIES: [(&str, Durability); 2] =
     [("fsync", Durability::Fsync), ("memory", Durability::Memory)];
+const IO_DRIVERS: [(&str, Option<IoDriver>); 3] = [
+    ("auto", None),
+    (IoDriver::IoUring.name(), Some(IoDriver::IoUring)),
+    (IoDriver::Epoll.name(), Some(IoDriver::Epoll)),
+];
 const LOG_FORMATS: [(&str, LogFormat); 2] = [("text", LogFormat::Text), ("json", LogFormat::Json)];
 const LOG_LEVELS: [(&str, Level); 5] = [
     ("error", Level::ERROR),
@@ -82,6 +88,7 @@ pub fn read(source: &str, directory: &Path) -> Result<Config, ConfigError> {
         shards: top.optional("shards", |f| f.integer(1..=MAX_SHARDS))?.unwrap_or(1),
         durability: (top.optional("durability", |f| f.choice(&DURABILITIES))?)
             .unwrap_or(Durability::Fsync),
+        io: top.optional("io", |f| f.choice(&IO_DRIVERS))?.flatten(),
         data_dir: top.optional("data_dir", |f| f.path(directory))?,
         request_timeout: Duration::from_millis(timeout_ms.unwrap_or(2000)),
         // As in Redis, zero means no limit.

@@ -59,7 +59,7 @@ impl<M: StateMachine> Builder<M> {
     /// # Errors
     ///
     /// If the config lacks the id, the peer address or the data directory cannot be used, or the
-    /// host does not allow io_uring.
+    /// config demands io_uring and the host does not allow it.
     pub fn start(self) -> Result<Handle<M>, Error> {
         if self.max_in_flight == 0 {
             return Err(Error::new("`max_in_flight` must be at least 1"));

@@ -1,11 +1,10 @@
 //! glommio panics or exits where io_uring is unusable, so ask the kernel before it does.
 
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::{fs, io};
 
 use anyhow::anyhow;
+use io_uring::{IoUring, Probe};
 
-const IORING_REGISTER_PROBE: libc::c_uint = 8;
 const SYSTEM_CALLS: &str = "io_uring_setup, io_uring_enter and io_uring_register";
 
 pub fn require_io_uring() -> anyhow::Result<()> {
@@ -17,24 +16,11 @@ pub fn require_io_uring() -> anyhow::Result<()> {
     })
 }
 
+/// Tries each of the three calls, and the newest feature that an executor's ring needs.
 fn probe() -> io::Result<()> {
-    let checked = |result| if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) };
-    let mut parameters = [0u64; 15];
-    // SAFETY: `parameters` has the 120 bytes and the alignment of `struct io_uring_params`.
-    let ring = unsafe { libc::syscall(libc::SYS_io_uring_setup, 1, parameters.as_mut_ptr()) };
-    let ring = checked(ring)? as RawFd;
-    // SAFETY: the call returned a new descriptor, which nothing else owns.
-    let ring = unsafe { OwnedFd::from_raw_fd(ring) };
-    let fd = ring.as_raw_fd();
-
-    let mut header = [0u64; 2];
-    // SAFETY: asked about no operations, the kernel writes only the probe's 16-byte header.
-    checked(unsafe {
-        libc::syscall(libc::SYS_io_uring_register, fd, IORING_REGISTER_PROBE, &raw mut header, 0)
-    })?;
-    // SAFETY: this submits nothing, waits for nothing and passes no memory.
-    checked(unsafe { libc::syscall(libc::SYS_io_uring_enter, fd, 0, 0, 0, 0usize, 0usize) })?;
-    Ok(())
+    let ring: IoUring = IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(1)?;
+    ring.submitter().register_probe(&mut Probe::new())?;
+    ring.submit().map(drop)
 }
 
 fn remedy(error: &io::Error, disabled_sysctl: &str) -> String {
@@ -42,8 +28,9 @@ fn remedy(error: &io::Error, disabled_sysctl: &str) -> String {
         (libc::EPERM, "1" | "2") => "turn it on with `sysctl kernel.io_uring_disabled=0`".into(),
         (libc::ENOMEM, _) => "raise the locked-memory limit with `ulimit -l 65536`".into(),
         (libc::EMFILE | libc::ENFILE, _) => "raise the open-file limit with `ulimit -n`".into(),
+        (libc::EINVAL, _) => "it takes Linux 6.1 or later".into(),
         _ => format!(
-            "larsm needs Linux 5.8 or later, and a seccomp profile that allows {SYSTEM_CALLS}. \
+            "it takes Linux 6.1 or later, and a seccomp profile that allows {SYSTEM_CALLS}. \
              Docker's default profile blocks them: pass your own with `--security-opt seccomp=FILE`"
         ),
     }
@@ -58,7 +45,8 @@ mod tests {
         let remedy = |errno, sysctl| remedy(&io::Error::from_raw_os_error(errno), sysctl);
         assert!(remedy(libc::EPERM, "2").contains("kernel.io_uring_disabled=0"));
         assert!(remedy(libc::EPERM, "0").contains("seccomp"));
-        assert!(remedy(libc::ENOSYS, "").contains("Linux 5.8"));
+        assert!(remedy(libc::ENOSYS, "").contains("Linux 6.1"));
+        assert!(!remedy(libc::EINVAL, "0").contains("seccomp"));
         assert!(remedy(libc::ENOMEM, "0").contains("ulimit -l"));
     }
 }

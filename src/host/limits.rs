@@ -9,8 +9,8 @@ use crate::config::ByteSize;
 
 /// glommio refuses to start below this, however privileged the process.
 const LEAST_MEMLOCK: u64 = 512 << 10;
-/// An executor's three rings and their registered buffer.
-const MEMLOCK_PER_EXECUTOR: u64 = 256 << 10;
+/// An executor's own ring, and glommio's rings and buffer for it and for its snapshot thread.
+const MEMLOCK_PER_EXECUTOR: u64 = 640 << 10;
 const CAP_IPC_LOCK: u32 = 14;
 
 /// Raises the soft limit as far as it goes, then checks that it is enough.

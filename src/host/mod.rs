@@ -5,7 +5,7 @@ mod io_uring;
 mod limits;
 mod listen;
 
-pub use cpus::{allowed_cpus, require_cpus};
+pub use cpus::{allowed_cpus, pin_this_thread, require_cpus};
 pub use io_uring::require_io_uring;
 pub use limits::{raise_open_files, require_memlock, resident_bytes};
 pub use listen::listen;

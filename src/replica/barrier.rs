@@ -3,14 +3,21 @@
 //! Whatever was learned had been accepted by a majority, so a majority's accepted sets cover it.
 //! They may also name commands that are never learned. Finishing the sequence after their highest
 //! therefore passes a barrier too.
+//!
+//! Barriers overlap. An answer to one counts for all earlier ones, since it came after them too.
 
 use std::collections::VecDeque;
 
+use super::Now;
 use crate::agreement::Gla;
 use crate::lattice::{CommandSet, Lattice, ReplicaIndex, ReplicaSet, Seq, SetView, Word};
+use crate::rules::Rule;
 
-/// Answered barriers that may wait to be passed. Beyond that, no new one is started.
-const MAX_ANSWERED: usize = 16;
+/// Barriers that are started and not passed. Beyond that, no new one is started.
+const MAX_OPEN: usize = 128;
+/// A barrier overlaps one that has asked for this long. Sooner, an answer is likely on its way,
+/// and the messages would cost more than the wait.
+pub const OVERLAP_MS: u64 = 2;
 
 /// Counts from one within an incarnation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,6 +26,7 @@ pub struct BarrierId(pub u64);
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Barrier {
     id: BarrierId,
+    started_ms: u64,
     heard: ReplicaSet,
     target: CommandSet,
     seq: Seq,
@@ -30,7 +38,8 @@ pub struct Barriers {
     me: ReplicaIndex,
     replicas: usize,
     started: BarrierId,
-    asking: Option<Barrier>,
+    /// Oldest first, as are the answered ones, which are all older.
+    asking: VecDeque<Barrier>,
     answered: VecDeque<Barrier>,
     spare: Vec<CommandSet>,
     passed: BarrierId,
@@ -44,7 +53,7 @@ impl Barriers {
             me,
             replicas,
             started: BarrierId::default(),
-            asking: None,
+            asking: VecDeque::new(),
             answered: VecDeque::new(),
             spare: Vec::new(),
             passed: BarrierId::default(),
@@ -73,27 +82,35 @@ impl Barriers {
         self.quickest
     }
 
-    /// Starts the next barrier with our own answer, unless one is still asking.
-    pub fn start(&mut self, gla: &Gla, clock_ms: u64) -> bool {
-        if self.asking.is_some() || self.answered.len() >= MAX_ANSWERED {
+    /// When the oldest barrier that still asks was started.
+    pub fn asking_since_ms(&self) -> Option<u64> {
+        self.asking.front().map(|it| it.started_ms)
+    }
+
+    /// Starts the next barrier with our own answer, unless it is too soon.
+    pub fn start(&mut self, gla: &Gla, now: Now) -> bool {
+        if self.asking.back().is_some_and(|it| now.monotonic_ms < it.started_ms + OVERLAP_MS)
+            || self.asking.len() + self.answered.len() >= MAX_OPEN
+        {
             return false;
         }
         self.started = self.next_id();
         let mut target = self.spare.pop().unwrap_or_default();
         target.clear();
-        self.asking = Some(Barrier {
+        self.asking.push_back(Barrier {
             id: self.started,
+            started_ms: now.monotonic_ms,
             target,
-            lowest_clock_ms: clock_ms,
+            lowest_clock_ms: now.wall_ms,
             ..Barrier::default()
         });
-        self.answer(self.me, self.started, gla.seq(), gla.accepted().view(), clock_ms);
+        self.answer(self.me, self.started, gla.seq(), gla.accepted().view(), now.wall_ms);
         true
     }
 
-    /// The barrier that still wants this replica's answer, if any.
+    /// The newest barrier, if it still wants this replica's answer.
     pub fn question_for(&self, replica: ReplicaIndex) -> Option<BarrierId> {
-        self.asking.as_ref().filter(|it| !it.heard.contains(replica)).map(|it| it.id)
+        self.asking.back().filter(|it| !it.heard.contains(replica)).map(|it| it.id)
     }
 
     pub fn answer(
@@ -104,21 +121,28 @@ impl Barriers {
         accepted: SetView<'_, impl Word>,
         clock_ms: u64,
     ) {
-        let awaited = |it: &&mut Barrier| it.id == id && !it.heard.contains(from);
-        let Some(barrier) = self.asking.as_mut().filter(awaited) else { return };
-        barrier.heard.insert(from);
-        barrier.target.union(accepted);
-        barrier.seq = barrier.seq.max(seq);
-        barrier.lowest_clock_ms = barrier.lowest_clock_ms.min(clock_ms);
-        if barrier.heard.is_majority_of(self.replicas) {
+        if id > self.started {
+            return;
+        }
+        let counts_for = |it: &&mut Barrier| it.id <= id || !Rule::AnswerAfterQuestion.holds();
+        for barrier in self.asking.iter_mut().take_while(counts_for) {
+            if !barrier.heard.contains(from) {
+                barrier.heard.insert(from);
+                barrier.target.union(accepted);
+                barrier.seq = barrier.seq.max(seq);
+                barrier.lowest_clock_ms = barrier.lowest_clock_ms.min(clock_ms);
+            }
+        }
+        let replicas = self.replicas;
+        while let Some(barrier) = self.asking.pop_front_if(|it| it.heard.is_majority_of(replicas)) {
             self.quickest = barrier.heard;
-            self.answered.extend(self.asking.take());
+            self.answered.push_back(barrier);
         }
     }
 
-    /// Discards the answer of a replica that has started again.
+    /// Discards the answers of a replica that has started again.
     pub fn forget(&mut self, replica: ReplicaIndex) {
-        if let Some(barrier) = &mut self.asking {
+        for barrier in &mut self.asking {
             barrier.heard.remove(replica);
         }
     }
@@ -141,7 +165,7 @@ impl Barriers {
 
     /// Gives up the barriers under way, when nobody waits for them any more.
     pub fn abandon(&mut self) {
-        let dropped = self.answered.drain(..).chain(self.asking.take());
+        let dropped = self.answered.drain(..).chain(self.asking.drain(..));
         self.spare.extend(dropped.map(|barrier| barrier.target));
     }
 }

@@ -4,9 +4,12 @@
 //! state when the link has room, so a stalled peer costs no memory and a lost frame no more than
 //! a delay.
 
+use std::ops::Range;
+
 use super::barrier::BarrierId;
 use super::fetch::{Fetches, Parked};
 use super::formation::Role;
+use super::frames::{self, Body};
 use super::machine::{StateMachine, check_batch};
 use super::message::{self, ArchivedMessage, ArchivedStatus, Envelope, Message, Status};
 use super::survey::SurveyReply;
@@ -14,6 +17,7 @@ use super::transfer::Upload;
 use super::{Halt, Now, Replica};
 use crate::codec::Malformed;
 use crate::lattice::{CommandId, Incarnation, Origin, ReplicaIndex, ReplicaSet, Seq, SetView};
+use crate::rope::Rope;
 
 #[derive(Default)]
 pub struct Peer {
@@ -52,8 +56,14 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Handles the body of one frame. After an error the link should be dropped.
-    pub fn receive(&mut self, from: ReplicaIndex, body: &[u8], now: Now) -> Result<(), Malformed> {
+    pub fn receive(
+        &mut self,
+        from: ReplicaIndex,
+        frame: Body<'_>,
+        now: Now,
+    ) -> Result<(), Malformed> {
         self.now = now;
+        let body = frame.bytes();
         let envelope = message::access(body)?;
         match &envelope.message {
             ArchivedMessage::Roll { challenge } => self.on_roll(from, challenge.to_native()),
@@ -66,7 +76,11 @@ impl<M: StateMachine, T> Replica<M, T> {
             ArchivedMessage::Payload { origin, counter, batch } => {
                 let id =
                     CommandId { origin: Origin(origin.to_native()), counter: counter.to_native() };
-                self.on_payload(id, batch)?;
+                if self.admits_payload(id, batch)? {
+                    let start = batch.as_ptr().addr() - body.as_ptr().addr();
+                    let place = start..start + batch.len();
+                    self.keep_payload(id, frame, place);
+                }
             }
             ArchivedMessage::Fetch { want, have } => {
                 self.peers[from.get()]
@@ -103,9 +117,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    fn on_payload(&mut self, id: CommandId, batch: &[u8]) -> Result<(), Malformed> {
+    fn admits_payload(&mut self, id: CommandId, batch: &[u8]) -> Result<bool, Malformed> {
         if !self.payloads.is_new(id) || self.log.is_backed_up(&self.settings) {
-            return Ok(());
+            return Ok(false);
         }
         // We hold every batch that we have issued.
         if id.origin == self.origin() {
@@ -113,9 +127,19 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         check_batch(batch)?;
         self.make_room_for_payloads();
-        self.log_payload(id, batch);
-        self.payloads.insert(id, batch);
-        Ok(())
+        Ok(true)
+    }
+
+    /// Keeps the batch that lies at `place` in a frame. One at the start needs no copy.
+    fn keep_payload(&mut self, id: CommandId, frame: Body<'_>, place: Range<usize>) {
+        match frame {
+            Body::Gathered(buffer) if place.start == 0 => {
+                buffer.truncate(place.end);
+                self.payloads.take(id, buffer);
+            }
+            frame => self.payloads.insert(id, &frame.bytes()[place]),
+        }
+        self.log_payload(id);
     }
 
     fn on_status(
@@ -150,8 +174,10 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.store_incarnation_of(from);
             return Ok(());
         }
-        if voting && status.barrier != 0 {
-            peer.barrier_to_answer = peer.barrier_to_answer.max(BarrierId(status.barrier.into()));
+        // Every status repeats the answer. Replying to a repeated question would never end while
+        // both sides ask.
+        if voting && BarrierId(status.barrier.into()) > peer.barrier_to_answer {
+            peer.barrier_to_answer = BarrierId(status.barrier.into());
             peer.status_is_due = true;
         }
         if knows_us {
@@ -218,7 +244,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Appends to `out` the frames that are due to a peer. Call it again if it appended any.
-    pub fn poll_transmit(&mut self, to: ReplicaIndex, out: &mut Vec<u8>) {
+    pub fn poll_transmit(&mut self, to: ReplicaIndex, out: &mut Rope) {
         if self.halt.is_some() {
             return;
         }
@@ -238,7 +264,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Only its origin sends a payload unasked, so it crosses each link once.
-    fn transmit_own_payloads(&mut self, to: ReplicaIndex, out: &mut Vec<u8>) {
+    fn transmit_own_payloads(&mut self, to: ReplicaIndex, out: &mut Rope) {
         // All of them, since the ballot that follows may name any. Backpressure bounds them.
         let end = self.requests.unlearned_batches().end;
         let limit = out.len() + self.settings.unlearned_bytes + self.settings.transmit_bytes;
@@ -251,14 +277,14 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Whether it was there to send.
-    pub(super) fn transmit_payload(&mut self, id: CommandId, out: &mut Vec<u8>) -> bool {
-        let Some(batch) = self.payloads.get(id) else { return false };
-        self.transmit(Message::Payload { origin: id.origin.0, counter: id.counter, batch }, out);
+    pub(super) fn transmit_payload(&mut self, id: CommandId, out: &mut Rope) -> bool {
+        let Some(payload) = self.payloads.payload(id) else { return false };
+        frames::write_payload(self.cluster.id, id, payload, out);
         self.counters.payloads_sent += 1;
         true
     }
 
-    fn transmit_status(&mut self, to: ReplicaIndex, out: &mut Vec<u8>) {
+    fn transmit_status(&mut self, to: ReplicaIndex, out: &mut Rope) {
         let ballot = self.gla.ballot_for(to);
         let peer = &self.peers[to.get()];
         let survey_answered = self.survey_answer_for(to);
@@ -290,8 +316,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    pub(super) fn transmit(&self, message: Message<'_>, out: &mut Vec<u8>) {
-        Envelope { cluster: self.cluster.id, message }.write(out);
+    pub(super) fn transmit(&self, message: Message<'_>, out: &mut Rope) {
+        frames::write(&Envelope { cluster: self.cluster.id, message }, &mut out.own);
     }
 }
 

@@ -4,6 +4,7 @@ use super::machine::StateMachine;
 use super::message::{self, ArchivedMessage, ArchivedStatus, Message};
 use super::{Replica, TICK_MS};
 use crate::lattice::{CommandId, CommandSet, Operand, ReplicaIndex, SetView, Word};
+use crate::rope::Rope;
 
 /// How long a payload is expected from its origin before it is fetched.
 const GRACE_MS: u64 = 2 * TICK_MS;
@@ -151,7 +152,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    pub(super) fn transmit_fetches(&mut self, to: ReplicaIndex, out: &mut Vec<u8>) {
+    pub(super) fn transmit_fetches(&mut self, to: ReplicaIndex, out: &mut Rope) {
         let peer = &mut self.peers[to.get()];
         if std::mem::take(&mut peer.fetches.is_due)
             && let Some(status) = status_in(&peer.parked.oldest)

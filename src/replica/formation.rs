@@ -9,6 +9,7 @@ use super::machine::StateMachine;
 use super::message::{ArchivedPresent, Message, PerReplica, Present};
 use super::{Halt, Phase, Replica};
 use crate::lattice::{Incarnation, MAX_REPLICAS, ReplicaIndex, ReplicaSet};
+use crate::rope::Rope;
 use crate::rules::Rule;
 
 #[derive(Clone, Copy, Default)]
@@ -156,7 +157,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         roll.answers[from.get()] = answer;
     }
 
-    pub(super) fn transmit_roll_call(&mut self, to: ReplicaIndex, out: &mut Vec<u8>) {
+    pub(super) fn transmit_roll_call(&mut self, to: ReplicaIndex, out: &mut Rope) {
         let peer = &mut self.peers[to.get()];
         let roll_is_due = std::mem::take(&mut peer.roll_is_due);
         // A member that is about to vote has no true answer yet, and is asked again.

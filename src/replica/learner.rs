@@ -1,12 +1,16 @@
 //! A state machine together with the set of commands that have been applied to it.
 
-use super::machine::{Snapshot, StateMachine, check_time, effects_in, first_time};
-use super::payloads::Payloads;
+use std::rc::Rc;
+
+use super::machine::{Batch, Snapshot, StateMachine, check_time, effects_in, first_time};
+use super::payloads::{Payload, Payloads};
 use crate::codec::{Malformed, Put, Reader};
 use crate::lattice::{CommandId, CommandSet, Seq, Stamp};
 
 /// How many effects the machine is shown ahead of applying them.
 const GROUP: usize = 32;
+/// From this size on, an effect that has a batch to itself is worth keeping where it is.
+const LARGE_BYTES: usize = 128 << 10;
 
 pub struct Learner<M> {
     pub machine: M,
@@ -35,7 +39,8 @@ impl<M: StateMachine> Learner<M> {
         // A batch is prepared against one state and stamped above it, so this order is causal.
         self.order.sort_unstable();
         for &(_, id) in &self.order {
-            let batch = payloads.get(id).unwrap_or_default();
+            let Some(Payload { bytes: batch, .. }) = payloads.payload(id) else { continue };
+            let large = LARGE_BYTES.max(batch.capacity() - batch.capacity() / 8);
             let mut effects = effects_in(batch, id.origin).map_while(Result::ok);
             let (mut group, mut stamps) = ([&[][..]; GROUP], [Stamp::ZERO; GROUP]);
             loop {
@@ -48,7 +53,11 @@ impl<M: StateMachine> Learner<M> {
                 self.latest_time = self.latest_time.max(last.time);
                 self.machine.prefetch(&group[..count]);
                 for (effect, &stamp) in group[..count].iter().zip(&stamps) {
-                    self.machine.apply(effect, stamp);
+                    if effect.len() < large {
+                        self.machine.apply(effect, stamp);
+                    } else {
+                        self.machine.apply_large(effect, &Batch(Rc::clone(batch)), stamp);
+                    }
                 }
             }
         }

@@ -6,11 +6,13 @@
 use super::formation::{Cluster, Role};
 use super::learner::Image;
 use super::machine::{Snapshot, StateMachine, check_batch, check_time};
+use super::payloads::Payload;
 use super::{Replica, Settings};
 use crate::codec::{Malformed, Put, Reader};
 use crate::lattice::{
     CommandId, CommandSet, Incarnation, Lattice, MAX_REPLICAS, Origin, ReplicaIndex, Seq,
 };
+use crate::rope::Rope;
 
 const PAYLOAD: u8 = 1;
 const BLANK: u8 = 2;
@@ -25,7 +27,7 @@ pub struct Ticket(u64);
 
 pub struct Write {
     pub ticket: Ticket,
-    pub records: Vec<u8>,
+    pub records: Rope,
     /// If present, `records` start a new log, which needs only this snapshot before it.
     pub checkpoint: Option<Checkpoint>,
 }
@@ -46,7 +48,7 @@ struct Vouched {
 }
 
 pub struct Log {
-    records: Vec<u8>,
+    records: Rope,
     wanted: bool,
     afresh: bool,
     written: Vouched,
@@ -56,7 +58,7 @@ pub struct Log {
 impl Log {
     pub fn new() -> Self {
         let (written, synced) = Default::default();
-        Self { records: Vec::new(), wanted: false, afresh: true, written, synced }
+        Self { records: Rope::default(), wanted: false, afresh: true, written, synced }
     }
 
     /// The state no longer follows from what was logged.
@@ -74,11 +76,12 @@ impl Log {
     }
 }
 
-fn put_payload(out: &mut Vec<u8>, id: CommandId, batch: &[u8]) {
-    out.push(PAYLOAD);
-    out.put_u64(id.origin.0);
-    out.put_u64(id.counter);
-    out.put_bytes(batch);
+fn put_payload(out: &mut Rope, id: CommandId, batch: &Payload) {
+    out.own.push(PAYLOAD);
+    out.own.put_u64(id.origin.0);
+    out.own.put_u64(id.counter);
+    out.own.put_length(batch.bytes.len());
+    out.append(&batch.bytes);
 }
 
 impl<M: StateMachine, T> Replica<M, T> {
@@ -87,8 +90,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.settings.has_disk && !matches!(self.role, Role::Recovering { .. })
     }
 
-    pub(super) fn log_payload(&mut self, id: CommandId, batch: &[u8]) {
-        if self.is_logging() {
+    pub(super) fn log_payload(&mut self, id: CommandId) {
+        if self.is_logging()
+            && let Some(batch) = self.payloads.payload(id)
+        {
             put_payload(&mut self.log.records, id, batch);
         }
     }
@@ -131,7 +136,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// The next write, if one is wanted. Writes must reach the disk in order. `spare` is an empty
     /// buffer to reuse, and `checkpoint` asks for a snapshot.
-    pub fn take_write(&mut self, spare: Vec<u8>, checkpoint: bool) -> Option<Write> {
+    pub fn take_write(&mut self, spare: Rope, checkpoint: bool) -> Option<Write> {
         if !self.has_write() {
             return None;
         }
@@ -140,14 +145,14 @@ impl<M: StateMachine, T> Replica<M, T> {
         let continues = !std::mem::take(&mut self.log.afresh);
         let checkpoint = (checkpoint || !continues).then(|| {
             if !continues {
-                records.clear();
+                records.clear(EAGER_BYTES);
             }
             for (id, batch) in self.payloads.unlearned(self.gla.learned()) {
                 put_payload(&mut records, id, batch);
             }
             Checkpoint { snapshot: self.learner.snapshot(self.gla.seq()), continues }
         });
-        self.put_state(&mut records);
+        self.put_state(&mut records.own);
         self.gla.begin_sync();
         self.log.wanted = false;
         self.log.written = Vouched {

@@ -1,5 +1,7 @@
 //! The interface between a replica and the state that it replicates.
 
+use std::rc::Rc;
+
 use crate::codec::{Malformed, Put, Reader};
 use crate::lattice::{Origin, Stamp};
 
@@ -28,6 +30,13 @@ pub trait StateMachine: 'static {
     /// Applies one effect. Effects are stored, so later versions of a program must read old ones.
     fn apply(&mut self, effect: &[u8], stamp: Stamp);
 
+    /// As `apply`, for an effect that makes up nearly all of `batch`. Not part of the API.
+    #[doc(hidden)]
+    fn apply_large(&mut self, effect: &[u8], batch: &Batch, stamp: Stamp) {
+        let _ = batch;
+        self.apply(effect, stamp);
+    }
+
     /// Shows the next few effects before they are applied, so that a large machine can have their
     /// cache misses overlap. It may not be called at all.
     fn prefetch(&self, effects: &[&[u8]]) {
@@ -52,6 +61,9 @@ pub trait StateMachine: 'static {
         let _ = upkeep;
     }
 }
+
+/// A batch's bytes, which a machine may keep instead of copying a large value out of them.
+pub struct Batch(pub(crate) Rc<Vec<u8>>);
 
 /// The chunks of a [`StateMachine::snapshot`].
 pub type Snapshot = Box<dyn Iterator<Item = Vec<u8>>>;

@@ -1,6 +1,4 @@
-//! What replicas send each other: rkyv archives, each in a frame of `length, CRC-32, archive`.
-//!
-//! A received frame is validated and then read where it lies.
+//! What replicas send each other: rkyv archives, which are validated and then read where they lie.
 
 use rkyv::rancor::Failure;
 use rkyv::with::InlineAsBox;
@@ -9,9 +7,6 @@ use rkyv::{Archive, Serialize};
 use crate::agreement::Ballot;
 use crate::codec::Malformed;
 use crate::lattice::{MAX_REPLICAS, Seq, SetView};
-
-pub const FRAME_HEADER: usize = 8;
-pub const MAX_FRAME: usize = 1 << 30;
 
 pub type WireWord = rkyv::Archived<u64>;
 pub type PerReplica = [u64; MAX_REPLICAS];
@@ -123,36 +118,6 @@ impl<'a> ArchivedStatus<'a> {
             && ballot.vote.is_none_or(|vote| ballot.accepted.contains(vote));
         if nested { Ok(ballot) } else { Err(Malformed) }
     }
-}
-
-impl Envelope<'_> {
-    /// Appends this as a frame.
-    pub fn write(&self, out: &mut Vec<u8>) {
-        let start = out.len();
-        out.extend_from_slice(&[0; FRAME_HEADER]);
-        rkyv::api::high::to_bytes_in::<_, Failure>(self, &mut *out)
-            .expect("writing to a Vec cannot fail");
-        let (header, body) = out[start..].split_at_mut(FRAME_HEADER);
-        header[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
-        header[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
-    }
-}
-
-/// Takes the first frame off `bytes` and returns its checked body, or `None` if it is not all there.
-pub fn next_frame<'a>(bytes: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
-    let Some((&[l0, l1, l2, l3, c0, c1, c2, c3], rest)) = bytes.split_first_chunk() else {
-        return Ok(None);
-    };
-    let length = u32::from_le_bytes([l0, l1, l2, l3]) as usize;
-    if length > MAX_FRAME {
-        return Err(Malformed);
-    }
-    let Some((body, rest)) = rest.split_at_checked(length) else { return Ok(None) };
-    if crc32fast::hash(body) != u32::from_le_bytes([c0, c1, c2, c3]) {
-        return Err(Malformed);
-    }
-    *bytes = rest;
-    Ok(Some(body))
 }
 
 pub fn access(body: &[u8]) -> Result<&ArchivedEnvelope<'_>, Malformed> {

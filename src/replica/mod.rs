@@ -10,6 +10,7 @@ mod counters;
 mod exchange;
 mod fetch;
 mod formation;
+pub mod frames;
 mod learner;
 mod log;
 mod machine;
@@ -27,7 +28,7 @@ pub use barrier::Barriers;
 pub use counters::{Counters, Histogram};
 pub use log::{Checkpoint, Loader, Ticket, Write};
 pub(crate) use machine::effects_in;
-pub use machine::{Effects, Snapshot, StateMachine, Upkeep};
+pub use machine::{Batch, Effects, Snapshot, StateMachine, Upkeep};
 pub use requests::{Completion, Failure, Request};
 
 use crate::agreement::Gla;
@@ -127,7 +128,6 @@ pub struct Replica<M: StateMachine, T> {
     peers: Vec<Peer>,
     gla: Gla,
     barriers: Barriers,
-    barrier_asked_ms: u64,
     payloads: Payloads,
     learner: Learner<M>,
     requests: Requests<M, T>,
@@ -160,7 +160,6 @@ impl<M: StateMachine, T> Replica<M, T> {
             peers: (0..settings.replicas).map(|_| Peer::default()).collect(),
             gla: Gla::new(settings.me, settings.replicas, settings.has_disk),
             barriers: Barriers::new(settings.me, settings.replicas),
-            barrier_asked_ms: 0,
             payloads: Payloads::default(),
             requests: Requests::default(),
             log: Log::new(),
@@ -215,9 +214,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         if !self.awaits_barrier() {
             return self.barriers.abandon();
         }
-        if self.needs_barrier() && self.barriers.start(&self.gla, self.now.wall_ms) {
+        if self.needs_barrier() && self.barriers.start(&self.gla, self.now) {
             self.counters.barriers += 1;
-            self.barrier_asked_ms = self.now.monotonic_ms;
             // Asking only a majority saves messages. The others are asked a tick later if need be.
             let quickest = self.barriers.quickest();
             let all_there = quickest.without(self.reachable()).is_empty();
@@ -267,7 +265,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.requests.expire(now_ms);
         self.gla.tick();
         // Ask again at doubling intervals, up to a few ticks.
-        let waited_ticks = (now_ms - self.barrier_asked_ms) / TICK_MS;
+        let waited_ticks =
+            self.barriers.asking_since_ms().map_or(0, |since| now_ms - since) / TICK_MS;
         if waited_ticks.is_power_of_two() || waited_ticks > 0 && waited_ticks.is_multiple_of(8) {
             self.ask_for_barrier(self.settings.peers());
         }
@@ -297,6 +296,9 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// How long the replica may be left alone if nothing arrives.
     pub fn pause_ms(&self) -> u64 {
+        if self.needs_barrier() {
+            return barrier::OVERLAP_MS;
+        }
         let mut peers = self.settings.peers().iter().map(|peer| &self.peers[peer.get()]);
         let busy = self.requests.len() > 0
             || self.is_voting() && !self.gla.is_idle()

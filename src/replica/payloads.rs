@@ -1,18 +1,21 @@
 //! The batches that command ids stand for: those not yet learned, and `LV`, the learned ones that
 //! a slower replica may still fetch.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use hashbrown::HashMap;
 
 use crate::lattice::{CommandId, CommandSet, Lattice, Seq, SetView, Word};
+use crate::rope::Rope;
 
 /// Counted for each payload on top of its bytes, so that tiny ones are bounded too.
 const OVERHEAD: usize = 128;
 
 #[derive(Default)]
 pub struct Payloads {
-    batches: HashMap<CommandId, Vec<u8>>,
+    batches: HashMap<CommandId, Payload>,
     /// Everything learned, and the unlearned batches that are close enough for a set's window.
     held: CommandSet,
     /// Learned batches, each with the sequence that this replica entered on learning it.
@@ -23,27 +26,43 @@ pub struct Payloads {
     spare: Spare,
 }
 
+/// A batch. Links and the log share its bytes instead of copying them.
+pub struct Payload {
+    pub bytes: Rc<Vec<u8>>,
+    checksum: OnceCell<u32>,
+}
+
+impl Payload {
+    /// Worked out once, however many peers it goes to.
+    pub fn checksum(&self) -> u32 {
+        *self.checksum.get_or_init(|| crc32fast::hash(&self.bytes))
+    }
+}
+
 /// Empty buffers by capacity, in powers of two, so that a steady load allocates nothing.
 #[derive(Default)]
-struct Spare([Vec<Vec<u8>>; 18]);
+struct Spare([Vec<Rc<Vec<u8>>>; 18]);
 
 impl Spare {
     const BYTES_PER_SIZE: usize = 512 << 10;
 
-    fn copy_of(&mut self, batch: &[u8]) -> Vec<u8> {
+    fn copy_of(&mut self, batch: &[u8]) -> Rc<Vec<u8>> {
         let capacity = batch.len().max(64).next_power_of_two();
-        let Some(spare) = self.0.get_mut(capacity.ilog2() as usize) else { return batch.to_vec() };
-        let mut buffer = spare.pop().unwrap_or_else(|| Vec::with_capacity(capacity));
-        buffer.extend_from_slice(batch);
+        let Some(spare) = self.0.get_mut(capacity.ilog2() as usize) else {
+            return Rc::new(batch.to_vec());
+        };
+        let mut buffer = spare.pop().unwrap_or_else(|| Rc::new(Vec::with_capacity(capacity)));
+        Rc::make_mut(&mut buffer).extend_from_slice(batch);
         buffer
     }
 
-    fn recycle(&mut self, mut buffer: Vec<u8>) {
+    fn recycle(&mut self, mut buffer: Rc<Vec<u8>>) {
         if buffer.capacity().is_power_of_two()
             && let Some(spare) = self.0.get_mut(buffer.capacity().ilog2() as usize)
             && spare.len() * buffer.capacity() < Self::BYTES_PER_SIZE
+            && let Some(bytes) = Rc::get_mut(&mut buffer)
         {
-            buffer.clear();
+            bytes.clear();
             spare.push(buffer);
         }
     }
@@ -55,7 +74,11 @@ pub fn cost(batch: &[u8]) -> usize {
 
 impl Payloads {
     pub fn get(&self, id: CommandId) -> Option<&[u8]> {
-        self.batches.get(&id).map(Vec::as_slice)
+        self.payload(id).map(|it| it.bytes.as_slice())
+    }
+
+    pub fn payload(&self, id: CommandId) -> Option<&Payload> {
+        self.batches.get(&id)
     }
 
     pub fn held(&self) -> &CommandSet {
@@ -81,15 +104,24 @@ impl Payloads {
 
     /// Copies a batch for which `is_new` holds.
     pub fn insert(&mut self, id: CommandId, batch: &[u8]) {
-        let copy = self.spare.copy_of(batch);
-        self.keep(id, copy);
+        let bytes = self.spare.copy_of(batch);
+        self.keep(id, Payload { bytes, checksum: OnceCell::new() });
     }
 
-    fn keep(&mut self, id: CommandId, batch: Vec<u8>) {
+    /// As `insert`, but leaves `batch` empty, and takes its memory if that beats a copy.
+    pub fn take(&mut self, id: CommandId, batch: &mut Vec<u8>) {
+        if batch.len() < Rope::WORTH_SHARING || batch.capacity() > 2 * batch.len() {
+            self.insert(id, batch);
+            return batch.clear();
+        }
+        self.keep(id, Payload { bytes: Rc::new(std::mem::take(batch)), checksum: OnceCell::new() });
+    }
+
+    fn keep(&mut self, id: CommandId, batch: Payload) {
         // If it is too far ahead, `first_missing` enters it once the gap has closed.
         let _ = self.held.insert(id);
-        self.unlearned_bytes += cost(&batch);
-        self.largest = self.largest.max(cost(&batch));
+        self.unlearned_bytes += cost(&batch.bytes);
+        self.largest = self.largest.max(cost(&batch.bytes));
         self.batches.insert(id, batch);
     }
 
@@ -129,8 +161,8 @@ impl Payloads {
         {
             self.history.pop_front();
             if let Some(batch) = self.batches.remove(&id) {
-                self.history_bytes -= cost(&batch);
-                self.spare.recycle(batch);
+                self.history_bytes -= cost(&batch.bytes);
+                self.spare.recycle(batch.bytes);
             }
         }
     }
@@ -154,8 +186,8 @@ impl Payloads {
         kept.into_iter().for_each(|(id, batch)| self.keep(id, batch));
     }
 
-    pub fn unlearned(&self, learned: &CommandSet) -> Vec<(CommandId, &[u8])> {
-        let all = self.batches.iter().map(|(&id, batch)| (id, batch.as_slice()));
+    pub fn unlearned(&self, learned: &CommandSet) -> Vec<(CommandId, &Payload)> {
+        let all = self.batches.iter().map(|(&id, batch)| (id, batch));
         let mut unlearned: Vec<_> = all.filter(|&(id, _)| !learned.has(id)).collect();
         unlearned.sort_unstable_by_key(|&(id, _)| id);
         unlearned

@@ -242,11 +242,13 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.counters
             .batch_effects
             .record(self.requests.issued_time + 1 - super::machine::first_time(&batch));
-        self.log_payload(id, &batch);
-        self.payloads.insert(id, &batch);
+        let length = batch.len();
+        self.payloads.take(id, &mut batch);
+        self.log_payload(id);
         self.gla.buffer(id);
-        batch.clear();
+        // The next is likely of the same size, and growing would copy it.
         batch.shrink_to(2 * BATCH_BYTES);
+        batch.reserve_exact((length + length / 16).min(2 * BATCH_BYTES));
         self.requests.open_batch = batch;
     }
 

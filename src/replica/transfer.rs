@@ -6,6 +6,7 @@ use super::machine::{Snapshot, StateMachine};
 use super::message::Message;
 use crate::codec::Malformed;
 use crate::lattice::{Lattice, ReplicaIndex};
+use crate::rope::Rope;
 
 const PULL_AGAIN_MS: u64 = 300;
 /// A donor that sends nothing for this long is replaced.
@@ -140,7 +141,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         Ok(())
     }
 
-    pub(super) fn transmit_transfers(&mut self, to: ReplicaIndex, out: &mut Vec<u8>) {
+    pub(super) fn transmit_transfers(&mut self, to: ReplicaIndex, out: &mut Rope) {
         if let Some(download) = self.download.as_mut().filter(|it| it.donor == to && it.pull_is_due)
         {
             download.pull_is_due = false;

@@ -101,6 +101,8 @@ pub struct Parser {
     remaining: u64,
     /// How much of that request has been parsed.
     offset: usize,
+    /// How long it is at least, by the lengths read so far.
+    announced: usize,
     skipping: bool,
     bytes_to_skip: u64,
 }
@@ -147,6 +149,7 @@ impl Parser {
         }
         if self.remaining == 0 {
             self.spans.clear();
+            self.announced = 0;
             match input.first() {
                 None => return (Parsed::Incomplete, 0),
                 Some(b'*') => {}
@@ -178,12 +181,20 @@ impl Parser {
             match input.get(start + length..start + length + 2) {
                 Some(b"\r\n") => self.spans.push(Span::new(start, length)),
                 Some(_) => return (Parsed::Broken("a bulk string does not end with CRLF"), 0),
-                None => return (Parsed::Incomplete, 0),
+                None => {
+                    self.announced = start + length + 2;
+                    return (Parsed::Incomplete, 0);
+                }
             }
             self.offset = start + length + 2;
             self.remaining -= 1;
         }
         (Parsed::Request, self.offset)
+    }
+
+    /// How many bytes the request under way is known to have.
+    pub fn announced(&self) -> usize {
+        if self.remaining > 0 && !self.skipping { self.announced } else { 0 }
     }
 
     fn refuse(&mut self, setting: &'static str, limit: usize) -> (Parsed, usize) {

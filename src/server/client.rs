@@ -7,11 +7,10 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use super::executor::{Done, Executor, Slot, SlotInbox};
-use super::patience::{AUTH_DEADLINE, Patience};
-use super::reactor::within;
+use super::patience::{AUTH_DEADLINE, ORDINARY_BYTES, Patience};
+use super::reactor::{Socket, within};
 use super::redis::Redis;
 use super::shard::{ReplyTo, Submission};
-use super::socket::Socket;
 use super::stream::Stream;
 use crate::replica::Request;
 use crate::security::Tls;
@@ -19,7 +18,6 @@ use crate::session::Session;
 use crate::store::Store;
 
 const LINGER: Duration = Duration::from_millis(250);
-const READ_BYTES_BEFORE_AUTH: usize = 4096;
 const READS_PER_TURN: usize = 4;
 
 struct Connection<'a> {
@@ -29,6 +27,7 @@ struct Connection<'a> {
     stream: Stream,
     session: Session,
     input_ended: bool,
+    is_trusted: bool,
     patience: Patience<'a>,
 }
 
@@ -57,6 +56,7 @@ async fn converse(executor: &Executor<Redis>, socket: TcpStream) -> anyhow::Resu
         stream,
         session,
         input_ended: false,
+        is_trusted: false,
         patience: Patience::new(
             &shared.stats.client_buffer_bytes,
             shared.config.max_client_buffers,
@@ -82,20 +82,14 @@ impl Connection<'_> {
         let shared = &*self.executor.shared;
         self.collect_jobs(cx);
         let draining = shared.stats.is_draining();
-        let mut wrote = false;
+        let wrote = self.session.output.set_unsent(self.stream.buffered_bytes().1);
         for reads in 0.. {
             self.session.advance(shared);
             self.submit_jobs();
-            let was_backed_up = self.session.is_backed_up();
-            let written = self.stream.write_some(cx, self.session.output())?;
-            self.session.mark_written(written);
-            wrote |= written > 0;
+            self.write(cx)?;
             if reads == READS_PER_TURN {
                 cx.waker().wake_by_ref();
                 break;
-            }
-            if was_backed_up && !self.session.is_backed_up() {
-                continue;
             }
             if draining
                 || self.input_ended
@@ -107,27 +101,47 @@ impl Connection<'_> {
         }
         if (draining || self.input_ended || self.session.is_closing())
             && self.session.is_drained()
-            && self.stream.poll_flush(cx)?.is_ready()
+            && self.stream.poll_sent(cx)?.is_ready()
         {
             return Poll::Ready(Ok(()));
         }
-        if let Err(reason) = self.patience.check(cx, &self.session, wrote) {
+        let read_ahead = self.stream.buffered_bytes().0;
+        if let Err(reason) = self.patience.check(cx, &self.session, read_ahead, wrote) {
             shared.stats.clients_dropped.fetch_add(1, Relaxed);
             return Poll::Ready(Err(std::io::Error::other(reason)));
         }
         Poll::Pending
     }
 
+    fn write(&mut self, cx: &mut Context<'_>) -> std::io::Result<()> {
+        let session = &mut self.session;
+        if session.output.has_piece() || self.stream.holds_output_back() {
+            let _ = self.stream.poll_send(cx, |out| session.output.swap_piece(&mut out.own))?;
+            session.output.set_unsent(self.stream.buffered_bytes().1);
+        }
+        // A small reply is not worth a wake-up when it has left.
+        if (session.is_backed_up()
+            || session.output.has_piece()
+            || session.output.bytes() > ORDINARY_BYTES)
+            && self.stream.poll_sent(cx)?.is_ready()
+        {
+            cx.waker().wake_by_ref();
+        }
+        Ok(())
+    }
+
     /// Whether anything came.
     fn read(&mut self, cx: &mut Context<'_>) -> std::io::Result<bool> {
-        let mut buffer = self.executor.read_buffer.borrow_mut();
-        let room =
-            if self.session.is_authenticated() { buffer.len() } else { READ_BYTES_BEFORE_AUTH };
-        let Poll::Ready(count) = self.stream.poll_read(cx, &mut buffer[..room])? else {
+        if self.session.is_authenticated() && !std::mem::replace(&mut self.is_trusted, true) {
+            self.stream.socket().trust();
+        }
+        let session = &mut self.session;
+        let Poll::Ready(count) =
+            self.stream.poll_receive(cx, session.input_wanted(), |bytes| session.feed(bytes))?
+        else {
             return Ok(false);
         };
         self.input_ended = count == 0;
-        self.session.feed(&buffer[..count]);
         Ok(true)
     }
 

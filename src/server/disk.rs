@@ -1,37 +1,88 @@
-//! A shard's directory on a real file system, through glommio.
+//! A shard's directory on a real file system.
+//!
+//! Log and manifest writes go through the executor's own driver. Everything else can take long,
+//! and is left to its workers.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::{FromRawFd, IntoRawFd};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::Poll;
 
 use anyhow::Context;
-use glommio::io::{BufferedFile, Directory, OpenOptions};
+use glommio::io::BufferedFile;
+use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
-use super::reactor::on_ring;
+use super::reactor::Writing;
+use super::worker::Worker;
+use crate::config::IoDriver;
 use crate::replica::{Replica, StateMachine};
-use crate::storage::{self, DataDir, Disk, Found, Journal, create_durably};
+use crate::storage::{self, DataDir, Disk, Found, Journal, SECTOR, Sectors, Usage, create_durably};
 use crate::store::ShardId;
 
 const MIN_LOG_BYTES: u64 = 32 << 20;
 
-pub struct ShardDir(PathBuf);
+pub struct Workers {
+    /// Replies wait for a new log, so it must not queue behind a snapshot.
+    opening: Worker,
+    bulk: Worker,
+}
 
-impl ShardDir {
-    /// With `O_DSYNC`, a write and its sync are one trip through the ring.
-    async fn open(&self, name: &str, create: bool) -> io::Result<BufferedFile> {
-        let mut options = OpenOptions::new();
-        options.write(true).create(create).truncate(create).mode(0o600).custom_flags(libc::O_DSYNC);
-        Ok(on_ring(options.buffered_open(self.0.join(name))).await?)
+impl Workers {
+    pub fn start(driver: IoDriver) -> io::Result<Rc<Self>> {
+        let opening = Worker::start("open", IoDriver::Epoll)?;
+        Ok(Rc::new(Self { opening, bulk: Worker::start("snapshot", driver)? }))
     }
+}
+
+pub struct ShardDir {
+    path: PathBuf,
+    workers: Rc<Workers>,
+}
+
+/// With `O_DSYNC`, a write and its sync are one operation.
+fn open(path: &Path, create: bool, usage: Usage) -> io::Result<Arc<File>> {
+    let mut options = File::options();
+    options.write(true).create(create).truncate(create).mode(0o600).custom_flags(libc::O_DSYNC);
+    let file = options.open(path)?;
+    if usage == Usage::Commits && takes_direct_sectors(&file) {
+        // Past the page cache a sync takes about half the work. It is as safe without.
+        let _ = rustix::fs::fcntl_setfl(&file, OFlags::DIRECT);
+    }
+    Ok(Arc::new(file))
+}
+
+fn takes_direct_sectors(file: &File) -> bool {
+    rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).is_ok_and(|it| {
+        let fits = |alignment| (1..=SECTOR as u32).contains(&alignment);
+        fits(it.stx_dio_offset_align) && fits(it.stx_dio_mem_align)
+    })
+}
+
+async fn write_through_glommio(file: &File, mut offset: u64, mut bytes: &[u8]) -> io::Result<()> {
+    // SAFETY: the duplicate is open, and `into_raw_fd` hands over its ownership.
+    let file = unsafe { BufferedFile::from_raw_fd(file.try_clone()?.into_raw_fd()) };
+    let write = async {
+        while !bytes.is_empty() {
+            match file.write_at(bytes.to_vec(), offset).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                count => (offset, bytes) = (offset + count as u64, &bytes[count..]),
+            }
+        }
+        Ok(())
+    };
+    let written = write.await;
+    file.close().await?;
+    written
 }
 
 /// Freeing a large file at once holds up every sync on its file system.
 fn remove_gently(path: &Path) -> io::Result<()> {
     const STEP: u64 = 4 << 20;
-    let file = fs::File::options().write(true).open(path)?;
+    let file = File::options().write(true).open(path)?;
     fs::remove_file(path)?;
     let metadata = file.metadata()?;
     // Someone who made a hard link to it wants it whole.
@@ -45,60 +96,62 @@ fn remove_gently(path: &Path) -> io::Result<()> {
 }
 
 impl Disk for ShardDir {
-    type File = BufferedFile;
+    type File = Arc<File>;
+    type Commit = Writing;
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.0)?
+        fs::read_dir(&self.path)?
             .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
             .collect()
     }
 
     fn read(&self, name: &str) -> io::Result<impl io::Read> {
-        fs::File::open(self.0.join(name))
+        File::open(self.path.join(name))
     }
 
     fn set_aside(&self) -> io::Result<String> {
-        let mut names = (1..).map(|number| self.0.with_extension(format!("damaged-{number}")));
+        let mut names = (1..).map(|number| self.path.with_extension(format!("damaged-{number}")));
         let aside = names.find(|path| !path.exists()).unwrap_or_default();
-        fs::rename(&self.0, &aside)?;
-        create_durably(&self.0)?;
+        fs::rename(&self.path, &aside)?;
+        create_durably(&self.path)?;
         Ok(aside.display().to_string())
     }
 
-    async fn create(&self, name: &str) -> io::Result<BufferedFile> {
-        let file = self.open(name, true).await?;
-        let directory = on_ring(Directory::open(&self.0)).await?;
-        on_ring(directory.sync()).await?;
-        on_ring(directory.close()).await?;
-        Ok(file)
+    async fn create(&self, name: &str, usage: Usage) -> io::Result<Arc<File>> {
+        let (directory, path) = (self.path.clone(), self.path.join(name));
+        let create = move || {
+            let file = open(&path, true, usage)?;
+            File::open(directory)?.sync_all().map(|()| file)
+        };
+        self.workers.opening.run(move |_| create()).await
     }
 
-    async fn reopen(&self, name: &str, length: u64) -> io::Result<BufferedFile> {
-        let file = self.open(name, false).await?;
-        on_ring(file.truncate(length)).await?;
-        on_ring(file.fdatasync()).await?;
-        Ok(file)
+    async fn reopen(&self, name: &str, length: u64) -> io::Result<Arc<File>> {
+        let path = self.path.join(name);
+        let reopen = move || {
+            let file = open(&path, false, Usage::Commits)?;
+            file.set_len(length)?;
+            file.sync_data().map(|()| file)
+        };
+        self.workers.opening.run(move |_| reopen()).await
     }
 
-    async fn write(
-        &self,
-        file: &BufferedFile,
-        mut offset: u64,
-        mut bytes: &[u8],
-    ) -> io::Result<()> {
-        while !bytes.is_empty() {
-            let written = on_ring(file.write_at(bytes.to_vec(), offset)).await?;
-            if written == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
-            }
-            (offset, bytes) = (offset + written as u64, &bytes[written..]);
-        }
-        Ok(())
+    fn commit(&self, file: &Arc<File>, offset: u64, sectors: Sectors) -> Writing {
+        Writing::start(Arc::clone(file), offset, sectors)
+    }
+
+    async fn write(&self, file: &Arc<File>, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
+        let file = Arc::clone(file);
+        let written = self.workers.bulk.run(move |glommio| match glommio {
+            Some(glommio) => glommio.run(write_through_glommio(&file, offset, &bytes)),
+            None => file.write_all_at(&bytes, offset),
+        });
+        written.await
     }
 
     async fn remove(&self, name: &str) -> io::Result<()> {
-        let path = self.0.join(name);
-        match on_ring(glommio::executor().spawn_blocking(move || remove_gently(&path))).await {
+        let path = self.path.join(name);
+        match self.workers.bulk.run(move |_| remove_gently(&path)).await {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed,
         }
@@ -109,11 +162,12 @@ impl Disk for ShardDir {
 pub async fn open_shard<M: StateMachine, T>(
     dir: &DataDir,
     shard: ShardId,
+    workers: &Rc<Workers>,
     blank: impl FnMut() -> Replica<M, T>,
 ) -> anyhow::Result<(Replica<M, T>, Journal<ShardDir>)> {
     let open = async {
-        let (disk, owner) =
-            (Rc::new(ShardDir(dir.shard_path(shard)?)), dir.identity().owner(shard));
+        let disk = Rc::new(ShardDir { path: dir.shard_path(shard)?, workers: Rc::clone(workers) });
+        let owner = dir.identity().owner(shard);
         let (mut replica, mut journal, found) =
             storage::open(disk, owner, MIN_LOG_BYTES, dir.is_complete(), blank).await?;
         if let Found::Damage { cause, moved_to } = found {

@@ -1,4 +1,4 @@
-//! One glommio executor: its thread, its shards, and the way between them and its clients.
+//! One executor: its thread, its shards, and the way between them and its clients.
 
 use std::cell::{Cell, RefCell};
 use std::net::TcpStream;
@@ -9,17 +9,16 @@ use std::task::{Poll, Waker};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use super::disk::Workers;
 use super::handshake::{self, Permit, Preamble};
 use super::link::Link;
 use super::net::Dialer;
-use super::reactor;
+use super::reactor::{self, Stage};
 use super::shard::{Shard, Submission};
 use super::{Service, Shared};
 use crate::lattice::ReplicaIndex;
 use crate::replica::{Failure, Request, StateMachine};
 use crate::store::ShardId;
-
-const READ_BUFFER_BYTES: usize = 256 << 10;
 
 pub enum ExecutorMail<M: StateMachine> {
     Done(Slot, Done<M>),
@@ -90,8 +89,6 @@ pub struct Executor<S: Service> {
     pub(super) shards: Vec<Inbox<Local<S::Machine>>>,
     slots: RefCell<Vec<SlotInbox<S::Machine>>>,
     free_slots: RefCell<Vec<Slot>>,
-    /// One for all the sockets, so that an idle connection holds no buffer.
-    pub(super) read_buffer: RefCell<Vec<u8>>,
     pub(super) complaints: RefCell<handshake::Complaints>,
 }
 
@@ -129,18 +126,22 @@ impl<S: Service> Executor<S> {
         }
     }
 
-    async fn run(self: Rc<Self>, loaded: &mut Option<SyncSender<()>>) -> anyhow::Result<()> {
-        let shards = Shard::load_all(&self).await?;
+    async fn run(
+        self: Rc<Self>,
+        workers: Option<Rc<Workers>>,
+        loaded: &mut Option<SyncSender<()>>,
+    ) -> anyhow::Result<()> {
+        let shards = Shard::load_all(&self, workers.as_ref()).await?;
         loaded.take().map(|loaded| loaded.send(()));
         let running = Rc::new(());
         for shard in shards {
             let running = Rc::clone(&running);
-            reactor::spawn(async move {
+            reactor::spawn(Stage::Batching, async move {
                 shard.run().await;
                 drop(running);
             });
         }
-        reactor::spawn(return_free_memory());
+        reactor::spawn(Stage::Feeding, return_free_memory());
         let (shared, mut draining) = (&self.shared, false);
         std::future::poll_fn(|cx| {
             shared.executors[self.index].take(cx.waker()).for_each(|mail| self.deliver(mail));
@@ -158,7 +159,8 @@ impl<S: Service> Executor<S> {
             ExecutorMail::Done(slot, done) => self.complete(self.index, slot, done),
             ExecutorMail::Client(socket) => S::serve_client(self, socket),
             ExecutorMail::Peer { socket, preamble, permit } => {
-                reactor::spawn(handshake::accept(Rc::clone(self), socket, preamble, permit));
+                let handshake = handshake::accept(Rc::clone(self), socket, preamble, permit);
+                reactor::spawn(Stage::Feeding, handshake);
             }
         }
     }
@@ -208,13 +210,17 @@ pub fn spawn<S: Service>(
             dialers,
             slots: RefCell::default(),
             free_slots: RefCell::default(),
-            read_buffer: RefCell::new(vec![0; READ_BUFFER_BYTES]),
             complaints: RefCell::default(),
         });
         // The failure must be on record before `loaded` is seen to be gone.
         let mut unsent = Some(loaded);
-        let ran = reactor::run(cpu, executor.run(&mut unsent));
-        if let Err(error) = ran {
+        let run = || {
+            // Before the thread is pinned, which they would inherit.
+            let workers = shared.data_dir.as_ref().map(|_| Workers::start(shared.io.driver()));
+            let workers = workers.transpose()?;
+            shared.io.event_loop(cpu)?.run(executor.run(workers, &mut unsent))
+        };
+        if let Err(error) = run() {
             shared.fail(&error);
         }
         shared.executors[index].close();

@@ -15,8 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::executor::{Executor, ExecutorMail, Local};
 use super::link::Link;
-use super::reactor::within;
-use super::socket::Socket;
+use super::reactor::{Socket, within};
 use super::stream::Stream;
 use super::{Service, Shared};
 use crate::config::{Config, Durability};

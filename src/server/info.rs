@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::redis::Redis;
 use super::{ShardStats, Shared, report};
-use crate::config::{Durability, Limits, Secret, host_of};
+use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
 use crate::host;
 use crate::lattice::ReplicaSet;
 use crate::replica::Phase;
@@ -118,6 +118,8 @@ impl Host for Shared<Redis> {
             ("process_id", &std::process::id()),
             ("uptime_in_seconds", &stats.started.elapsed().as_secs()),
             ("larsm_executors", &self.executors.len()),
+            ("multiplexing_api", &self.io.driver().name()),
+            ("larsm_io", &self.io.driver().name()),
         ]);
         let memory = lines(&[
             ("used_memory", &stats.data_bytes()),
@@ -157,6 +159,7 @@ impl Host for Shared<Redis> {
             ("cluster_name", &config.cluster_name),
             ("shards", &config.shards),
             ("durability", &self.durability()),
+            ("io", &config.io.map_or("auto", IoDriver::name)),
             ("request_timeout_ms", &config.request_timeout.as_millis()),
             ("max_memory", &max_memory),
             ("max_clients", &self.service.max_clients),

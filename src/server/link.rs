@@ -6,37 +6,30 @@ use std::time::{Duration, Instant};
 
 use super::stream::Stream;
 use crate::codec::Malformed;
-use crate::replica::message::next_frame;
+use crate::replica::frames::{Body, Deframer};
+use crate::rope::Rope;
 
 /// Peers send something five times a second, so this much silence means a dead connection.
 const SILENCE: Duration = Duration::from_secs(5);
-const KEPT_BYTES: usize = 2 << 20;
 /// Reads from one link in one turn, before the shard's other work gets its chance.
 const READS_PER_TURN: usize = 8;
+const READ_BYTES: usize = 1 << 20;
+/// No more frames are added to a send that is this large.
+const SEND_BYTES: usize = 256 << 10;
 
 pub struct Link {
     stream: Stream,
     peer_boot: u64,
     dialled_by_lower: bool,
-    /// The start of a frame that has not all arrived.
-    partial: Vec<u8>,
-    outgoing: Vec<u8>,
-    written: usize,
+    frames: Deframer,
     heard: Instant,
 }
 
 impl Link {
     pub fn new(stream: Stream, peer_boot: u64, dialled_by_lower: bool) -> Box<Self> {
-        let (partial, outgoing) = Default::default();
-        Box::new(Self {
-            stream,
-            peer_boot,
-            dialled_by_lower,
-            partial,
-            outgoing,
-            written: 0,
-            heard: Instant::now(),
-        })
+        stream.socket().trust();
+        let (frames, heard) = (Deframer::default(), Instant::now());
+        Box::new(Self { stream, peer_boot, dialled_by_lower, frames, heard })
     }
 
     /// Either end may dial, so that a replica at a new address needs no change to the others. If
@@ -45,41 +38,27 @@ impl Link {
         newer.dialled_by_lower || !self.dialled_by_lower || newer.peer_boot != self.peer_boot
     }
 
-    /// Passes on the body of each frame that has arrived. Most are read straight from `buffer`.
+    /// Passes on the body of each frame that has arrived.
     pub fn read(
         &mut self,
         cx: &mut Context<'_>,
         now: Instant,
-        buffer: &mut [u8],
-        mut receive: impl FnMut(&[u8]) -> Result<(), Malformed>,
+        mut receive: impl FnMut(Body<'_>) -> Result<(), Malformed>,
     ) -> io::Result<()> {
-        let mut receive_all = |mut bytes: &[u8]| {
-            while let Some(body) = next_frame(&mut bytes)? {
-                receive(body)?;
-            }
-            Ok(bytes.len())
-        };
-        let damaged = |Malformed| io::Error::new(io::ErrorKind::InvalidData, "a frame was damaged");
         for _ in 0..READS_PER_TURN {
-            let bytes = match self.stream.poll_read(cx, buffer)? {
+            let mut verdict = Ok(());
+            let polled = self.stream.poll_receive(cx, READ_BYTES, |bytes| {
+                verdict = verdict.and_then(|()| self.frames.feed(bytes, &mut receive));
+            });
+            verdict
+                .map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "a frame was damaged"))?;
+            match polled? {
                 Poll::Ready(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Poll::Ready(count) => &buffer[..count],
+                Poll::Ready(_) => self.heard = now,
                 Poll::Pending if now > self.heard + SILENCE => {
                     return Err(io::ErrorKind::TimedOut.into());
                 }
                 Poll::Pending => return Ok(()),
-            };
-            self.heard = now;
-            if self.partial.is_empty() {
-                let left = receive_all(bytes).map_err(damaged)?;
-                self.partial.extend_from_slice(&bytes[bytes.len() - left..]);
-            } else {
-                self.partial.extend_from_slice(bytes);
-                let used = self.partial.len() - receive_all(&self.partial).map_err(damaged)?;
-                if used > 0 {
-                    self.partial.drain(..used);
-                    self.partial.shrink_to(KEPT_BYTES);
-                }
             }
         }
         cx.waker().wake_by_ref();
@@ -90,19 +69,22 @@ impl Link {
     pub fn write(
         &mut self,
         cx: &mut Context<'_>,
-        mut fill: impl FnMut(&mut Vec<u8>),
+        mut fill: impl FnMut(&mut Rope),
     ) -> io::Result<()> {
-        loop {
-            if self.written == self.outgoing.len() {
-                self.outgoing.clear();
-                self.outgoing.shrink_to(KEPT_BYTES);
-                self.written = 0;
-                fill(&mut self.outgoing);
+        let mut is_full = false;
+        let _ = self.stream.poll_send(cx, |out| {
+            while !is_full {
+                let before = out.len();
+                fill(out);
+                if out.len() == before {
+                    break;
+                }
+                is_full = out.len() >= SEND_BYTES;
             }
-            self.written += self.stream.write_some(cx, &self.outgoing[self.written..])?;
-            if self.outgoing.is_empty() || self.written < self.outgoing.len() {
-                return Ok(());
-            }
+        })?;
+        if is_full && self.stream.poll_sent(cx)?.is_ready() {
+            cx.waker().wake_by_ref();
         }
+        Ok(())
     }
 }

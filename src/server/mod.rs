@@ -1,4 +1,4 @@
-//! Runs replicas for real: glommio executors, sockets and files. Nothing else uses glommio.
+//! Runs replicas for real: executors, sockets and files. Nothing else uses glommio or io_uring.
 //!
 //! Each executor owns some shards outright. A shard is one task that holds its replica, its links
 //! to the same shard on each peer, and its journal. Clients are spread over the executors, and a
@@ -6,6 +6,7 @@
 
 mod client;
 mod disk;
+mod driver;
 mod executor;
 mod handshake;
 mod info;
@@ -18,9 +19,9 @@ mod reactor;
 mod redis;
 mod report;
 mod shard;
-mod socket;
 mod stats;
 mod stream;
+mod worker;
 
 use std::net::TcpStream;
 use std::rc::Rc;
@@ -31,6 +32,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 
+pub use driver::try_io_uring;
 pub use redis::{RedisServer, reserved_files, restore};
 pub use stats::{DataSize, ShardStats, Stats};
 
@@ -41,6 +43,7 @@ use crate::replica::{Completion, Request, StateMachine};
 use crate::security::Tls;
 use crate::storage::{DataDir, Identity};
 use crate::store::ShardId;
+use driver::Chosen;
 use executor::{Executor, ExecutorMail};
 use mailbox::Mailbox;
 use net::{Acceptor, Dialer};
@@ -72,6 +75,7 @@ pub struct Shared<S: Service> {
     me: ReplicaIndex,
     /// Tells this process from an earlier one with the same id.
     boot: u64,
+    io: Chosen,
     tls: Option<Tls>,
     data_dir: Option<DataDir>,
     stats: Arc<Stats>,
@@ -116,8 +120,7 @@ impl<S: Service> Server<S> {
         let own = config.replicas[me].clone();
         let cpus = own.executors(config.shards);
         host::require_cpus(&own.cpus)?;
-        host::require_io_uring()?;
-        host::require_memlock(cpus.len())?;
+        let io = Chosen::for_host(config.io, cpus.len())?;
         let tls = config.tls.as_ref().map(Tls::load).transpose()?;
         tls.as_ref().map(|tls| tls.require_trusted_by_peers(&own.peer)).transpose()?;
         let listener = host::listen("peer", &own.peer)?;
@@ -135,6 +138,7 @@ impl<S: Service> Server<S> {
             service,
             me: ReplicaIndex(me as u8),
             boot: entropy(),
+            io,
             tls,
             data_dir,
             stats: Arc::new(Stats::new(&config, me, cpus.len())),

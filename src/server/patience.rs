@@ -14,7 +14,7 @@ const STALL_DEADLINE: Duration = Duration::from_secs(30);
 /// For a client with large buffers, once all clients together are over their budget.
 const HOARD_DEADLINE: Duration = Duration::from_secs(1);
 /// Less than this is not counted, so that ordinary clients never touch the shared total.
-const ORDINARY_BYTES: usize = 256 << 10;
+pub const ORDINARY_BYTES: usize = 256 << 10;
 
 pub struct Patience<'a> {
     /// The bytes in all clients' large buffers, and the budget for them.
@@ -37,9 +37,11 @@ impl<'a> Patience<'a> {
         &mut self,
         cx: &Context<'_>,
         session: &Session,
+        read_ahead: usize,
         wrote: bool,
     ) -> Result<(), &'static str> {
-        let held = Some(session.buffered_bytes()).filter(|&it| it > ORDINARY_BYTES).unwrap_or(0);
+        let held = session.buffered_bytes() + read_ahead;
+        let held = Some(held).filter(|&it| it > ORDINARY_BYTES).unwrap_or(0);
         let grew = held > self.charged;
         self.charge(held);
         let authenticated = session.is_authenticated();

@@ -11,9 +11,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
+use super::disk::Workers;
+use super::driver::Chosen;
 use super::executor::{Executor, ExecutorMail};
 use super::mailbox::Mailbox;
 use super::net::Acceptor;
+use super::reactor::Stage;
 use super::{DataSize, Server, Service, client, disk, entropy, reactor, shard};
 use crate::config::Config;
 use crate::host;
@@ -77,7 +80,7 @@ impl Service for Redis {
     }
 
     fn serve_client(executor: &Rc<Executor<Self>>, socket: TcpStream) {
-        reactor::spawn(client::serve(Rc::clone(executor), socket));
+        reactor::spawn(Stage::Feeding, client::serve(Rc::clone(executor), socket));
     }
 }
 
@@ -166,23 +169,24 @@ fn clients_that_fit(config: &Config) -> usize {
 pub fn restore(config: &Config, id: u32, data_dir: &Path, backup: &Path) -> anyhow::Result<usize> {
     let settings = shard::settings(config, ReplicaIndex(config.index_of(id)? as u8));
     let (service, shards) = (Rc::new(Redis::new(config)), (0..config.shards).map(ShardId));
-    host::require_io_uring()?;
-    host::require_memlock(1)?;
+    let io = Chosen::for_host(config.io, 1)?;
     let (seed, stores) = service.read_backup(backup, &shards.clone().collect::<Vec<_>>())?;
     let keys = stores.iter().map(|store| store.query(&()).keys).sum();
     let dir = DataDir::open_for_restore(data_dir, Identity::of(config, id))?;
     let factory: MachineFactory<_> = Rc::new(move || service.new_machine());
-    reactor::run(None, async {
+    let workers = Workers::start(io.driver())?;
+    io.event_loop(None)?.run(async {
         for (shard, store) in shards.zip(stores) {
             let mut store = Some(store);
             let seeded = || {
                 let blank = Replica::<_, ()>::blank(settings, Rc::clone(&factory), entropy());
                 store.take().into_iter().fold(blank, |blank, store| blank.seeded(store, seed))
             };
-            disk::open_shard(&dir, shard, seeded).await?;
+            disk::open_shard(&dir, shard, &workers, seeded).await?;
         }
         anyhow::Ok(())
     })?;
+    drop(workers);
     dir.mark_complete()?;
     Ok(keys)
 }

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context as _, anyhow, bail};
 
-use super::disk::{self, ShardDir};
+use super::disk::{self, ShardDir, Workers};
 use super::executor::{Done, Executor, Local, Slot};
 use super::link::Link;
-use super::reactor::{self, Alarm};
+use super::reactor::{self, Alarm, Stage};
 use super::report::Reporter;
 use super::{Service, entropy, handshake};
 use crate::config::Config;
@@ -64,7 +64,10 @@ pub fn settings(config: &Config, me: ReplicaIndex) -> Settings {
 }
 
 impl<S: Service> Shard<S> {
-    pub async fn load_all(executor: &Rc<Executor<S>>) -> anyhow::Result<Vec<Self>> {
+    pub async fn load_all(
+        executor: &Rc<Executor<S>>,
+        workers: Option<&Rc<Workers>>,
+    ) -> anyhow::Result<Vec<Self>> {
         let shared = &executor.shared;
         let all = (0..shared.config.shards).map(ShardId);
         let ids: Vec<_> = all.filter(|&id| shared.executor_of(id) == executor.index).collect();
@@ -75,8 +78,9 @@ impl<S: Service> Shard<S> {
             let (settings, service) = (settings(&shared.config, shared.me), Arc::clone(shared));
             let factory: MachineFactory<_> = Rc::new(move || service.service.new_machine());
             let blank = || Replica::blank(settings, Rc::clone(&factory), entropy());
-            let (replica, journal) = match (&shared.data_dir, restored.next()) {
-                (Some(dir), _) => disk::open_shard(dir, id, blank)
+            let (replica, journal) = match (shared.data_dir.as_ref().zip(workers), restored.next())
+            {
+                (Some((dir, workers)), _) => disk::open_shard(dir, id, workers, blank)
                     .await
                     .map(|(it, journal)| (it, Some(journal)))?,
                 (None, Some(machine)) => (blank().seeded(machine, seed), None),
@@ -130,12 +134,12 @@ impl<S: Service> Shard<S> {
             monotonic_ms: (instant - self.started).as_millis() as u64,
             wall_ms: since_epoch.as_millis() as u64,
         };
-        self.each_link(instant, |link, from, replica, buffer| {
-            link.read(cx, instant, buffer, |body| replica.receive(from, body, now))
+        self.each_link(instant, |link, from, replica| {
+            link.read(cx, instant, |body| replica.receive(from, body, now))
         });
         self.replica.advance(now);
         self.write_to_disk(cx, instant, now)?;
-        self.each_link(instant, |link, to, replica, _| {
+        self.each_link(instant, |link, to, replica| {
             link.write(cx, |out| replica.poll_transmit(to, out))
         });
         self.deliver_completions(instant);
@@ -178,17 +182,11 @@ impl<S: Service> Shard<S> {
     fn each_link(
         &mut self,
         now: Instant,
-        mut act: impl FnMut(
-            &mut Link,
-            ReplicaIndex,
-            &mut ShardReplica<S::Machine>,
-            &mut [u8],
-        ) -> io::Result<()>,
+        mut act: impl FnMut(&mut Link, ReplicaIndex, &mut ShardReplica<S::Machine>) -> io::Result<()>,
     ) {
-        let mut buffer = self.executor.read_buffer.borrow_mut();
         for peer in &mut self.peers {
             let Some(link) = &mut peer.link else { continue };
-            let Err(error) = act(link, peer.index, &mut self.replica, &mut buffer) else {
+            let Err(error) = act(link, peer.index, &mut self.replica) else {
                 continue;
             };
             let (shard, id) =
@@ -251,7 +249,8 @@ impl<S: Service> Shard<S> {
         let unlinked = self.peers.iter_mut().filter(|peer| peer.link.is_none());
         let waits = unlinked.filter_map(|peer| {
             if peer.next_dial.take_if(|due| *due <= now).is_some() {
-                reactor::spawn(handshake::dial(Rc::clone(&self.executor), self.id, peer.index));
+                let dial = handshake::dial(Rc::clone(&self.executor), self.id, peer.index);
+                reactor::spawn(Stage::Feeding, dial);
             }
             peer.next_dial
         });

@@ -106,7 +106,8 @@ fn send(
     match route {
         Route::Key => {
             let operands = args.take(1).iter().chain(args.skip(1 + skipped).iter());
-            round.send(ShardId::of_key(args.at(0), host.shards()), op, client.protocol, operands);
+            let shard = ShardId::of_key(args.at(0), host.shards());
+            round.send_from(shard, op, client.protocol, args.bytes, operands);
         }
         Route::Scatter(width, merge) => round.scatter(op, client.protocol, args, width, merge),
         Route::Broadcast(merge) => round.broadcast(op, client.protocol, args, merge),

@@ -4,12 +4,13 @@
 //! at most one job per shard, so a pipeline costs one barrier and one agreement, not one each.
 //!
 //! Call order: [`Session::feed`] and [`Session::job_done`], then [`Session::advance`], then
-//! [`Session::take_job`] until it gives nothing, and write [`Session::output`].
+//! [`Session::take_job`] until it gives nothing, and send what is in `output`.
 
 mod cluster;
 mod connection;
 mod describe;
 mod dispatch;
+mod output;
 mod round;
 mod syntax;
 mod table;
@@ -24,6 +25,7 @@ use crate::replica::Failure;
 use crate::resp::{Parsed, Parser, Protocol};
 use crate::store::{Job, ShardId};
 use connection::Client;
+use output::Output;
 use round::Round;
 
 const ROUND_COMMANDS: usize = 2048;
@@ -65,8 +67,7 @@ pub struct Session {
     parsed: usize,
     needs_input: bool,
     round: Round,
-    output: Vec<u8>,
-    written: usize,
+    pub output: Output,
     commands: u64,
 }
 
@@ -79,8 +80,7 @@ impl Session {
             parsed: 0,
             needs_input: true,
             round: Round::new(host.shards(), host.limits().max_reply_size),
-            output: Vec::new(),
-            written: 0,
+            output: Output::default(),
             commands: 0,
         }
     }
@@ -97,6 +97,15 @@ impl Session {
             && (self.needs_input && !self.is_backed_up() || self.input.len() - self.parsed < room)
     }
 
+    /// How much to read at once: a round's worth, or the rest of a larger request.
+    pub fn input_wanted(&self) -> usize {
+        self.input_announced().max(ROUND_BYTES)
+    }
+
+    fn input_announced(&self) -> usize {
+        (self.parsed + self.parser.announced()).saturating_sub(self.input.len())
+    }
+
     pub fn feed(&mut self, bytes: &[u8]) {
         if self.parsed >= self.input.len() - self.parsed {
             self.input.drain(..self.parsed);
@@ -109,8 +118,8 @@ impl Session {
     /// Collects the replies that are ready, and starts the next round if this one is over.
     pub fn advance(&mut self, host: &impl Host) {
         loop {
-            let limit = self.written + self.output_limit();
-            if !self.round.emit(&mut self.output, limit)
+            let (limit, (piece, before)) = (self.output_limit(), self.output.end());
+            if !self.round.emit(piece, limit.saturating_sub(before))
                 || self.needs_input
                 || self.client.closing
                 || self.is_backed_up()
@@ -132,7 +141,17 @@ impl Session {
             match parsed {
                 Parsed::Request => {
                     self.commands += 1;
+                    // What follows it would be copied instead, so that must be the lesser part.
+                    let is_large =
+                        used >= ROUND_BYTES && used == self.parsed && input.len() < 2 * used;
+                    if is_large {
+                        self.round.offer_buffer();
+                    }
                     dispatch::run(self.parser.args(input), &mut self.client, &mut self.round, host);
+                    if is_large && self.round.hand_over(&mut self.input, used) {
+                        self.parsed = 0;
+                        return;
+                    }
                 }
                 Parsed::Incomplete => return self.await_input(),
                 Parsed::Skipped => {}
@@ -165,6 +184,8 @@ impl Session {
             self.parsed = 0;
             self.parser.shrink();
         }
+        // Growing bit by bit would copy a large value again and again.
+        self.input.reserve(self.input_announced());
     }
 
     fn close_with(&mut self, error: &str) {
@@ -182,7 +203,7 @@ impl Session {
 
     /// Whether commands are held back until the client reads its replies.
     pub fn is_backed_up(&self) -> bool {
-        self.output().len() >= self.output_limit()
+        self.output.bytes() >= self.output_limit()
     }
 
     pub fn take_job(&mut self) -> Option<(ShardId, Box<Job>)> {
@@ -210,24 +231,9 @@ impl Session {
         self.round.put_back(shard, job);
     }
 
-    pub fn output(&self) -> &[u8] {
-        &self.output[self.written..]
-    }
-
-    pub fn mark_written(&mut self, bytes: usize) {
-        self.written += bytes;
-        if self.written >= self.output.len() - self.written {
-            self.output.drain(..self.written);
-            self.written = 0;
-            if self.output.is_empty() {
-                self.output.shrink_to(KEPT_BYTES);
-            }
-        }
-    }
-
     /// Input that has not been parsed, and output that has not been written.
     pub fn buffered_bytes(&self) -> usize {
-        self.input.len() - self.parsed + self.output().len()
+        self.input.len() - self.parsed + self.output.bytes()
     }
 
     /// Whether a job is with a shard.
@@ -235,11 +241,11 @@ impl Session {
         self.round.awaits_jobs()
     }
 
-    /// Whether every command that has arrived whole is answered, and the answer written.
+    /// Whether every command that has arrived whole is answered, and the answer handed over.
     pub fn is_drained(&self) -> bool {
         (self.needs_input || self.client.closing)
             && self.round.is_over()
-            && self.output().is_empty()
+            && !self.output.has_piece()
     }
 
     /// Whether the connection should be closed once it is drained.

@@ -36,6 +36,8 @@ pub struct Round {
     local: Vec<u8>,
     local_emitted: usize,
     max_reply_size: usize,
+    is_offered_buffer: bool,
+    wants_buffer: Option<ShardId>,
 }
 
 impl Round {
@@ -50,6 +52,8 @@ impl Round {
             local: Vec::new(),
             local_emitted: 0,
             max_reply_size,
+            is_offered_buffer: false,
+            wants_buffer: None,
         }
     }
 
@@ -90,6 +94,41 @@ impl Round {
         args: impl IntoIterator<Item = &'a [u8]>,
     ) {
         self.job(shard).push(op, protocol, args);
+        self.expect_reply(shard);
+    }
+
+    /// Lets the next command, if it is the round's first, stay in the buffer that it came in.
+    pub fn offer_buffer(&mut self) {
+        self.is_offered_buffer = self.used.is_empty();
+    }
+
+    /// As `send`, for arguments that all lie in `request`.
+    #[inline]
+    pub fn send_from<'a>(
+        &mut self,
+        shard: ShardId,
+        op: Op,
+        protocol: Protocol,
+        request: &'a [u8],
+        args: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        if !std::mem::take(&mut self.is_offered_buffer) {
+            return self.send(shard, op, protocol, args);
+        }
+        self.job(shard).push_in_place(op, protocol, request, args);
+        self.wants_buffer = Some(shard);
+        self.expect_reply(shard);
+    }
+
+    /// Ends an offer. Says whether the request, the first `length` bytes, was taken out of `buffer`.
+    pub fn hand_over(&mut self, buffer: &mut Vec<u8>, length: usize) -> bool {
+        self.is_offered_buffer = false;
+        let job = self.wants_buffer.take().and_then(|shard| self.jobs[shard.get()].as_mut());
+        job.map(|job| job.adopt(buffer, length)).is_some()
+    }
+
+    #[inline]
+    fn expect_reply(&mut self, shard: ShardId) {
         match self.steps.back_mut() {
             Some(Step::Run(last, count)) if *last == shard => *count += 1,
             _ => self.steps.push_back(Step::Run(shard, 1)),

@@ -8,34 +8,18 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use super::Disk;
+use super::appender::{Appender, KEPT_BUFFER_BYTES};
 use super::blocks::BlockWriter;
 use super::manifest::{self, Generation, Manifest, Owner};
-use super::sectors::{self, Group};
+use super::sectors::{Group, Sectors};
+use super::{Disk, Usage};
 use crate::replica::{Checkpoint, Replica, Snapshot, StateMachine, Ticket, Write};
+use crate::rope::Rope;
 
 pub const SNAPSHOT_MAGIC: &[u8; 8] = b"larsmSNP";
 const SNAPSHOT_STEP_BYTES: usize = 512 << 10;
-/// Syncing is quicker into space that is already written, so a small group that passes the end of
-/// the file brings zeros for those after it.
-const SMALL_GROUP_BYTES: usize = 16 << 10;
-const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
 type Running<T> = Option<Pin<Box<dyn Future<Output = io::Result<T>>>>>;
-
-/// The end of the current log.
-pub(super) struct Tail<D: Disk> {
-    pub file: Option<D::File>,
-    pub offset: u64,
-    pub zeroed_to: u64,
-    pub sectors: Vec<u8>,
-}
-
-struct Appended<D: Disk> {
-    tail: Tail<D>,
-    ticket: Ticket,
-    checkpoint: Option<Checkpoint>,
-}
 
 struct Draft<D: Disk> {
     generation: Generation,
@@ -60,9 +44,9 @@ pub struct Journal<D: Disk> {
     pub(super) snapshot_bytes: u64,
     pub(super) generation: Generation,
     pub(super) group: Group,
-    pub(super) tail: Option<Tail<D>>,
-    appending: Running<Appended<D>>,
-    spare_records: Vec<u8>,
+    pub(super) appender: Appender<D>,
+    appending: Option<(Ticket, Option<Checkpoint>)>,
+    spare_records: Rope,
     /// Written, in a log that the manifest does not name yet.
     unconfirmed: Option<Ticket>,
     pub(super) stored: Manifest,
@@ -86,15 +70,15 @@ impl<D: Disk> Journal<D> {
     pub(super) fn new(disk: Rc<D>, owner: Owner, min_log_bytes: u64) -> Self {
         let manifest = Manifest { owner, ..Manifest::default() };
         Self {
+            appender: Appender::new(Rc::clone(&disk), (min_log_bytes / 128) as usize),
             disk,
             min_log_bytes,
             log_bytes: 0,
             snapshot_bytes: 0,
             generation: Generation::default(),
             group: Group::default(),
-            tail: Some(Tail { file: None, offset: 0, zeroed_to: 0, sectors: Vec::new() }),
             appending: None,
-            spare_records: Vec::new(),
+            spare_records: Rope::default(),
             unconfirmed: None,
             stored: manifest,
             wanted: manifest,
@@ -114,8 +98,8 @@ impl<D: Disk> Journal<D> {
         replica: &mut Replica<M, T>,
     ) -> io::Result<bool> {
         loop {
-            if let Some(appended) = finished(&mut self.appending, cx)? {
-                self.on_appended(appended);
+            if self.appender.poll(cx, self.generation)?.is_ready() {
+                self.on_appended();
             }
             if let Some(step) = finished(&mut self.background, cx)? {
                 self.on_step(step);
@@ -140,7 +124,7 @@ impl<D: Disk> Journal<D> {
     }
 
     pub fn is_appending(&self) -> bool {
-        self.appending.is_some()
+        self.appender.is_busy()
     }
 
     /// Whether everything asked for is on disk, apart from a snapshot that nothing waits for.
@@ -162,52 +146,22 @@ impl<D: Disk> Journal<D> {
             && self.garbage.is_empty()
             && self.background.is_none();
         let write = replica.take_write(std::mem::take(&mut self.spare_records), wants_checkpoint);
-        let (Some(Write { ticket, mut records, checkpoint }), Some(mut tail)) =
-            (write, self.tail.take())
-        else {
-            return false;
-        };
+        let Some(Write { ticket, mut records, checkpoint }) = write else { return false };
         if checkpoint.is_some() {
             self.generation.0 += 1;
             (self.draft, self.log_bytes) = (None, 0);
-            (tail.file, tail.offset, tail.zeroed_to) = (None, 0, 0);
+            self.appender.leave_log();
         }
-        sectors::encode(
-            &records,
-            self.group.next(),
-            self.generation,
-            tail.offset,
-            &mut tail.sectors,
-        );
-        records.clear();
-        records.shrink_to(KEPT_BUFFER_BYTES);
+        self.log_bytes += self.appender.append(&records, self.group.next(), self.generation);
+        records.clear(KEPT_BUFFER_BYTES);
         self.spare_records = records;
-        let (offset, length) = (tail.offset, tail.sectors.len());
-        self.log_bytes += length as u64;
-        tail.offset += length as u64;
-        if tail.offset > tail.zeroed_to && length < SMALL_GROUP_BYTES {
-            let zeros = (self.min_log_bytes / 128).next_multiple_of(sectors::SECTOR as u64);
-            tail.sectors.resize(length + zeros as usize, 0);
-            tail.zeroed_to = tail.offset + zeros;
-        }
-        let (disk, generation) = (Rc::clone(&self.disk), self.generation);
+        self.appending = Some((ticket, checkpoint));
         self.writes += 1;
-        self.appending = Some(Box::pin(async move {
-            let file = match tail.file.take() {
-                Some(file) => file,
-                None => disk.create(&generation.log_name()).await?,
-            };
-            disk.write(&file, offset, &tail.sectors).await?;
-            tail.file = Some(file);
-            tail.sectors.clear();
-            tail.sectors.shrink_to(KEPT_BUFFER_BYTES);
-            Ok(Appended { tail, ticket, checkpoint })
-        }));
         true
     }
 
-    fn on_appended(&mut self, Appended { tail, ticket, checkpoint }: Appended<D>) {
-        self.tail = Some(tail);
+    fn on_appended(&mut self) {
+        let Some((ticket, checkpoint)) = self.appending.take() else { return };
         self.group = self.group.next();
         self.unconfirmed = Some(ticket);
         let Some(Checkpoint { snapshot, continues }) = checkpoint else { return };
@@ -263,9 +217,11 @@ async fn store_manifest<D: Disk>(
 ) -> io::Result<Step<D>> {
     let file = match file {
         Some(file) => file,
-        None => disk.create(manifest::NAME).await?,
+        None => disk.create(manifest::NAME, Usage::Commits).await?,
     };
-    disk.write(&file, 0, &manifest.encode()).await?;
+    let mut sector = Sectors::new();
+    sector.extend_from_slice(&manifest.encode());
+    disk.commit(&file, 0, sector).await.1?;
     Ok(Step::Stored(manifest, file))
 }
 
@@ -275,7 +231,7 @@ async fn write_some_snapshot<D: Disk>(disk: Rc<D>, mut draft: Draft<D>) -> io::R
         Some(file) => file,
         None => {
             draft.blocks = BlockWriter::start(SNAPSHOT_MAGIC, draft.generation.0, &mut bytes);
-            disk.create(&draft.generation.snapshot_name()).await?
+            disk.create(&draft.generation.snapshot_name(), Usage::Writes).await?
         }
     };
     while bytes.len() < SNAPSHOT_STEP_BYTES
@@ -289,8 +245,9 @@ async fn write_some_snapshot<D: Disk>(disk: Rc<D>, mut draft: Draft<D>) -> io::R
             }
         }
     }
-    disk.write(&file, draft.offset, &bytes).await?;
+    let offset = draft.offset;
     draft.offset += bytes.len() as u64;
+    disk.write(&file, offset, bytes).await?;
     draft.file = Some(file);
     Ok(Step::Wrote(draft))
 }

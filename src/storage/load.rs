@@ -4,7 +4,7 @@ use std::io;
 use std::rc::Rc;
 
 use super::blocks::BlockReader;
-use super::journal::{Journal, SNAPSHOT_MAGIC, Tail};
+use super::journal::{Journal, SNAPSHOT_MAGIC};
 use super::manifest::{self, Generation, Manifest, Owner};
 use super::sectors::{self, SECTOR};
 use super::{Disk, ReadError};
@@ -45,9 +45,8 @@ pub async fn open<D: Disk, M: StateMachine, T>(
         Ok((replica, length)) => {
             // After kill -9 these may hold writes that never reached the disk, and we build on them.
             journal.manifest_file = Some(disk.reopen(manifest::NAME, SECTOR as u64).await?);
-            let file = Some(disk.reopen(&journal.generation.log_name(), length).await?);
-            journal.tail =
-                Some(Tail { file, offset: length, zeroed_to: length, sectors: Vec::new() });
+            let file = disk.reopen(&journal.generation.log_name(), length).await?;
+            journal.appender.resume(file, length);
             for name in disk.list()?.into_iter().filter(|name| is_leftover(name, &journal.stored)) {
                 disk.remove(&name).await?;
             }

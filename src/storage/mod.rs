@@ -2,6 +2,7 @@
 //!
 //! A shard's files are reached only through [`Disk`], so the simulator runs this code too.
 
+mod appender;
 pub mod backup;
 mod blocks;
 mod data_dir;
@@ -16,6 +17,7 @@ pub use data_dir::{DataDir, Identity, create_durably};
 pub use journal::Journal;
 pub use load::{Found, open};
 pub use manifest::Owner;
+pub use sectors::{SECTOR, Sectors};
 
 /// The writers, with which the fuzz targets get past the checksums.
 #[cfg(feature = "internals")]
@@ -28,11 +30,20 @@ pub mod formats {
 
 pub const FORMAT: u32 = 1;
 
+/// Which of [`Disk`]'s two ways of writing a file will get.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Usage {
+    Commits,
+    Writes,
+}
+
 /// One shard's directory. Whatever an operation has done when it returns survives a power cut.
 /// One that a power cut interrupts may leave each 512-byte sector either old or new.
 #[allow(async_fn_in_trait, reason = "executors are single-threaded, so nothing needs to be Send")]
 pub trait Disk: 'static {
     type File: 'static;
+    /// Gives its bytes back.
+    type Commit: Future<Output = (Sectors, io::Result<()>)> + Unpin;
 
     /// May block: it is used only at start-up, as are `read` and `set_aside`.
     fn list(&self) -> io::Result<Vec<String>>;
@@ -41,10 +52,12 @@ pub trait Disk: 'static {
     fn set_aside(&self) -> io::Result<String>;
 
     /// Makes an empty file, replacing any of that name.
-    async fn create(&self, name: &str) -> io::Result<Self::File>;
-    /// Opens a file for writing, cut to `length`, with all that it holds made durable.
+    async fn create(&self, name: &str, usage: Usage) -> io::Result<Self::File>;
+    /// Opens a file for commits, cut to `length`, with all that it holds made durable.
     async fn reopen(&self, name: &str, length: u64) -> io::Result<Self::File>;
-    async fn write(&self, file: &Self::File, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Writes whole sectors, with as little delay as it can.
+    fn commit(&self, file: &Self::File, offset: u64, sectors: Sectors) -> Self::Commit;
+    async fn write(&self, file: &Self::File, offset: u64, bytes: Vec<u8>) -> io::Result<()>;
     async fn remove(&self, name: &str) -> io::Result<()>;
 }
 

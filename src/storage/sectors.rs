@@ -8,11 +8,15 @@ use std::io::Read;
 
 use super::manifest::Generation;
 use super::{ReadError, read_up_to};
-use crate::codec::{Put, Reader};
+use crate::codec::Reader;
+use crate::rope::Rope;
 
 pub const SECTOR: usize = 512;
 /// What a sector holds before its trailer: group, length, end-of-group flag, checksum.
 const DATA: usize = SECTOR - 16;
+
+/// Aligned, so that the disk can take them without a copy.
+pub type Sectors = rkyv::util::AlignedVec<SECTOR>;
 
 /// Numbers the writes to a shard's logs, without a break from one log to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,16 +37,26 @@ fn checksum(log: Generation, offset: u64, bytes: &[u8]) -> u32 {
 }
 
 /// Fills `out` with the sectors of a group that will be written at `offset`.
-pub fn encode(records: &[u8], group: Group, log: Generation, offset: u64, out: &mut Vec<u8>) {
+pub fn encode(records: &Rope, group: Group, log: Generation, offset: u64, out: &mut Sectors) {
     out.clear();
-    let mut pieces = records.chunks(DATA).peekable();
-    while let Some(piece) = pieces.next() {
-        let start = out.len();
-        out.extend_from_slice(piece);
+    let (mut slices, mut slice) = (records.slices(0), &[][..]);
+    let mut left = records.len();
+    out.reserve(left.div_ceil(DATA) * SECTOR);
+    while left > 0 {
+        let (start, length) = (out.len(), left.min(DATA));
+        while out.len() < start + length {
+            if slice.is_empty() {
+                slice = slices.next().expect("a rope holds as many bytes as it says");
+            }
+            let (piece, rest) = slice.split_at(slice.len().min(start + length - out.len()));
+            out.extend_from_slice(piece);
+            slice = rest;
+        }
+        left -= length;
         out.resize(start + DATA, 0);
-        out.put_u64(group.0);
-        out.put_u32(piece.len() as u32 | u32::from(pieces.peek().is_none()) << 16);
-        out.put_u32(checksum(log, offset + start as u64, &out[start..]));
+        out.extend_from_slice(&group.0.to_le_bytes());
+        out.extend_from_slice(&(length as u32 | u32::from(left == 0) << 16).to_le_bytes());
+        out.extend_from_slice(&checksum(log, offset + start as u64, &out[start..]).to_le_bytes());
     }
 }
 

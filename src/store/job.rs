@@ -141,6 +141,27 @@ impl Job {
         self.extend_last(args);
     }
 
+    /// As `push`, for the first command, whose arguments stay where they lie in `request`. Before
+    /// the job is used, `adopt` must give it the buffer that begins with `request`.
+    pub fn push_in_place<'a>(
+        &mut self,
+        op: Op,
+        protocol: Protocol,
+        request: &'a [u8],
+        args: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        let span = |arg: &[u8]| Span::new(arg.as_ptr().addr() - request.as_ptr().addr(), arg.len());
+        self.spans.extend(args.into_iter().map(span));
+        self.commands.push(Command { op, protocol, args: 0..self.spans.len() as u32 });
+    }
+
+    /// Takes the first `length` bytes out of `buffer`, with its memory.
+    pub fn adopt(&mut self, buffer: &mut Vec<u8>, length: usize) {
+        self.bytes.extend_from_slice(&buffer[length..]);
+        buffer.truncate(length);
+        std::mem::swap(&mut self.bytes, buffer);
+    }
+
     /// Gives the last command more arguments.
     #[inline]
     pub fn extend_last<'a>(&mut self, args: impl IntoIterator<Item = &'a [u8]>) {

@@ -23,9 +23,9 @@ pub use snapshot::redistribute;
 
 use crate::codec::Reader;
 use crate::lattice::Stamp;
-use crate::replica::{Effects, Snapshot, StateMachine, Upkeep};
+use crate::replica::{Batch, Effects, Snapshot, StateMachine, Upkeep};
 use crate::rules::Rule;
-use record::{NEVER, Parts, Value};
+use record::{NEVER, Parts, Record, Value};
 use snapshot::Exports;
 use table::{Due, Hasher, Table};
 
@@ -132,6 +132,16 @@ impl StateMachine for Store {
             Ok(Effect::Tick(time_ms)) => self.time_ms = self.time_ms.max(time_ms.min(NEVER - 1)),
             Ok(Effect::Flush) if stamp > self.flushed => self.flush(stamp),
             Ok(Effect::Write { .. } | Effect::Flush) | Err(_) => {}
+        }
+    }
+
+    fn apply_large(&mut self, effect: &[u8], batch: &Batch, stamp: Stamp) {
+        match Effect::read(effect) {
+            Ok(Effect::Write { key, value: Some(value), deadline }) if stamp > self.flushed => {
+                let write = |it: &mut Record| it.write_in(&batch.0, key, value, deadline, stamp);
+                self.keys.update(self.hasher, key, write);
+            }
+            _ => self.apply(effect, stamp),
         }
     }
 

@@ -20,8 +20,25 @@ pub struct Record {
 
 #[derive(Clone)]
 enum Body {
-    Inline { name_length: u8, value_length: u8, bytes: [u8; INLINE] },
-    Shared { deleted: bool, name_length: u32, deadline: u64, bytes: Rc<[u8]> },
+    Inline {
+        name_length: u8,
+        value_length: u8,
+        bytes: [u8; INLINE],
+    },
+    Shared {
+        deleted: bool,
+        name_length: u32,
+        deadline: u64,
+        bytes: Rc<[u8]>,
+    },
+    /// A large string, left in the batch that brought it. The value follows the name.
+    InBatch {
+        start: u32,
+        name_length: u32,
+        end: u32,
+        deadline: u64,
+        batch: Rc<Vec<u8>>,
+    },
     Parts(Rc<Parts>),
 }
 
@@ -113,9 +130,20 @@ impl Body {
             let value_length = value.map_or(INLINE_DELETED, |it| it.len() as u8);
             return Self::Inline { name_length: name.len() as u8, value_length, bytes };
         }
-        let bytes = name.iter().chain(tail).copied().collect();
+        let bytes = joined(name, tail);
         Self::Shared { deleted: value.is_none(), name_length: name.len() as u32, deadline, bytes }
     }
+}
+
+/// `Rc` can otherwise be filled only a byte at a time, or from a second copy.
+fn joined(head: &[u8], tail: &[u8]) -> Rc<[u8]> {
+    let mut bytes = Rc::new_uninit_slice(head.len() + tail.len());
+    let place = Rc::get_mut(&mut bytes).expect("it is not shared yet");
+    let (front, back) = place.split_at_mut(head.len());
+    front.write_copy_of_slice(head);
+    back.write_copy_of_slice(tail);
+    // SAFETY: its two parts were both just written.
+    unsafe { bytes.assume_init() }
 }
 
 impl Record {
@@ -130,6 +158,9 @@ impl Record {
         match &self.body {
             Body::Inline { name_length, bytes, .. } => &bytes[..usize::from(*name_length)],
             Body::Shared { name_length, bytes, .. } => &bytes[..*name_length as usize],
+            Body::InBatch { start, name_length, batch, .. } => {
+                &batch[*start as usize..][..*name_length as usize]
+            }
             Body::Parts(parts) => &parts.name,
         }
     }
@@ -146,6 +177,10 @@ impl Record {
             Body::Shared { name_length, deadline, bytes, .. } => {
                 Value::String { bytes: &bytes[*name_length as usize..], deadline: *deadline }
             }
+            Body::InBatch { start, name_length, end, deadline, batch } => Value::String {
+                bytes: &batch[(start + name_length) as usize..*end as usize],
+                deadline: *deadline,
+            },
             Body::Parts(parts) => Value::Parts(parts),
         }
     }
@@ -167,6 +202,7 @@ impl Record {
         100 + match &self.body {
             Body::Inline { .. } => 0,
             Body::Shared { bytes, .. } => 16 + bytes.len(),
+            Body::InBatch { batch, .. } => 40 + batch.capacity(),
             Body::Parts(parts) => 400 + parts.name.len() + parts.hash.bytes() + parts.set.bytes(),
         }
     }
@@ -194,6 +230,23 @@ impl Record {
             *old_deadline = deadline;
         } else {
             self.body = Body::new(name, value, deadline);
+        }
+    }
+
+    /// As `write`, for a name and a value that lie side by side in `batch`.
+    pub fn write_in(
+        &mut self,
+        batch: &Rc<Vec<u8>>,
+        name: &[u8],
+        value: &[u8],
+        deadline: u64,
+        stamp: Stamp,
+    ) {
+        if stamp >= self.stamp {
+            let start = (name.as_ptr().addr() - batch.as_ptr().addr()) as u32;
+            let (name_length, end) = (name.len() as u32, start + (name.len() + value.len()) as u32);
+            let body = Body::InBatch { start, name_length, end, deadline, batch: Rc::clone(batch) };
+            *self = Self { stamp, body };
         }
     }
 

@@ -85,6 +85,25 @@ fn keys_fields_members_and_values_are_any_bytes() {
     }
 }
 
+/// Such values stay in the buffers that they came in, with whatever came before and after them.
+#[test]
+fn large_values_keep_their_place_in_a_pipeline() {
+    let cluster = launch();
+    let [mut writer, mut reader, _] = clients(&cluster);
+    let value = |length: usize| format!("{length}").repeat(length / 6);
+    let values = [300_000, 1_000_000, 600, 140_000, 2_000_000, 300_000].map(value);
+    let mut commands = Vec::new();
+    for (value, key) in values.iter().zip(["a", "b"].into_iter().cycle()) {
+        commands.extend([vec!["SETEX", key, "1000", value], vec!["GET", key], vec!["ECHO", value]]);
+    }
+    let replies = writer.pipeline(&commands).unwrap();
+    for (value, replies) in values.iter().zip(replies.chunks(3)) {
+        assert!(replies == [Reply::ok(), Reply::bulk(value), Reply::bulk(value)]);
+    }
+    assert!(call(&mut reader, "GET a") == Reply::bulk(&values[4]));
+    assert!(matches!(call(&mut reader, "TTL a"), Reply::Integer(900..=1000)));
+}
+
 #[test]
 fn hello_changes_the_protocol_in_the_middle_of_a_pipeline() {
     let cluster = launch();

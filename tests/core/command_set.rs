@@ -7,6 +7,7 @@ use larsm::internals::codec::Reader;
 use larsm::internals::lattice::{
     CommandId, CommandSet, Incarnation, Operand, Origin, ReplicaIndex, SetView,
 };
+use larsm::internals::replica::frames;
 use larsm::internals::replica::message::{self, ArchivedMessage, Envelope, Message, WireWord};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -95,10 +96,10 @@ fn in_frame<R>(
     read: impl FnOnce(SetView<'_, WireWord>) -> R,
 ) -> R {
     let mut frame = Vec::new();
-    Envelope { cluster: 1, message: Message::Fetch { want: set.view().words(), have: &[] } }
-        .write(&mut frame);
+    let message = Message::Fetch { want: set.view().words(), have: &[] };
+    frames::write(&Envelope { cluster: 1, message }, &mut frame);
     let buffer = [&vec![0; offset][..], &frame].concat();
-    let body = message::next_frame(&mut &buffer[offset..]).unwrap().unwrap();
+    let body = frames::next_frame(&mut &buffer[offset..]).unwrap().unwrap();
     let ArchivedMessage::Fetch { want, .. } = &message::access(body).unwrap().message else {
         unreachable!("it was a fetch")
     };

@@ -3,6 +3,7 @@
 use larsm::internals::codec::Put;
 use larsm::internals::lattice::{CommandId, CommandSet, Incarnation, Origin, ReplicaIndex};
 use larsm::internals::replica::Halt;
+use larsm::internals::replica::frames::{self, Body};
 use larsm::internals::replica::message::{self, Envelope, Message, Status};
 use larsm::internals::store::{Expiry, Op};
 
@@ -25,8 +26,8 @@ impl Forger {
     /// Whether the frame was taken as sound.
     fn send(&mut self, message: Message<'_>) -> bool {
         let (mut frame, now) = (Vec::new(), self.cluster.now);
-        Envelope { cluster: self.id, message }.write(&mut frame);
-        let body = message::next_frame(&mut frame.as_slice()).unwrap().unwrap();
+        frames::write(&Envelope { cluster: self.id, message }, &mut frame);
+        let body = Body::InPlace(frames::next_frame(&mut frame.as_slice()).unwrap().unwrap());
         let taken = self.cluster.nodes[0].receive(ReplicaIndex(1), body, now).is_ok();
         self.cluster.nodes[0].advance(now);
         taken

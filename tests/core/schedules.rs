@@ -6,6 +6,7 @@ use larsm::internals::agreement::{Ballot, Gla};
 use larsm::internals::lattice::{
     CommandId, CommandSet, Incarnation, Operand, Origin, ReplicaIndex, Seq, SetView,
 };
+use larsm::internals::replica::{BarrierId, Barriers};
 use larsm::internals::rules::Rule;
 
 const A: usize = 0;
@@ -39,6 +40,10 @@ impl Sent {
             vote: ballot.vote.map(owned),
             wants_vote: ballot.wants_vote,
         }
+    }
+
+    pub fn answer(&self, barriers: &mut Barriers, id: BarrierId) {
+        barriers.answer(self.from, id, self.seq, self.accepted.view(), 0);
     }
 
     pub fn deliver(&self, to: &mut Gla) {
@@ -151,6 +156,8 @@ fn agreements_with_late_proposals(without: Option<Rule>) -> u64 {
     let mut trio = Trio::new(false, without);
     trio.write('a');
     for (proposer, slow) in [(A, C), (C, A)].into_iter().cycle().take(100) {
+        // After a tick, even the slow one is asked.
+        trio.0[proposer].tick();
         let late = trio.send(proposer, slow);
         trio.tell(proposer, B);
         trio.tell(B, proposer);

@@ -1,6 +1,7 @@
 //! Real `larsm` processes, as an operator meets them: secured, overloaded, restarted and watched.
 
 mod certificates;
+mod drivers;
 mod limits;
 mod monitoring;
 mod overload;

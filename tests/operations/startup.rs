@@ -1,13 +1,11 @@
 //! A replica that cannot start says what to change, and `larsm check` says so beforehand.
 
+use std::fs;
 use std::net::TcpListener;
 use std::os::unix::net::UnixDatagram;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::{fs, io};
 
 use larsm::internals::harness::{Cluster, PATIENCE, Process};
-use rlimit::Resource;
 
 use crate::support::*;
 
@@ -39,56 +37,6 @@ fn assert_both_fail(cluster: &Cluster, adjust: impl Fn(&mut Command), status: i3
 #[track_caller]
 pub fn assert_unfit(cluster: &Cluster, adjust: impl Fn(&mut Command), words: &str) {
     assert_both_fail(cluster, adjust, 1, words);
-}
-
-/// Makes one system call fail in this process, as a container's seccomp profile does.
-fn block_system_call(number: libc::c_long, errno: i32) -> io::Result<()> {
-    let step = |code: u32, k, skip| libc::sock_filter { code: code as u16, jt: 0, jf: skip, k };
-    let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, number as u32, 1),
-        step(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
-        step(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ALLOW, 0),
-    ];
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
-    // SAFETY: `program` and `steps` outlive the call, which copies them.
-    let failed = unsafe {
-        libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1usize, 0usize, 0usize, 0usize) != 0
-            || libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const program) != 0
-    };
-    if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
-
-#[test]
-fn io_uring_is_blocked() {
-    let cluster = prepared();
-    for (number, errno) in [
-        (libc::SYS_io_uring_setup, libc::EPERM),
-        (libc::SYS_io_uring_setup, libc::ENOSYS),
-        (libc::SYS_io_uring_enter, libc::EPERM),
-        (libc::SYS_io_uring_register, libc::EPERM),
-    ] {
-        let block = |command: &mut Command| {
-            // SAFETY: between fork and exec the closure makes system calls and allocates nothing.
-            unsafe { command.pre_exec(move || block_system_call(number, errno)) };
-        };
-        assert_unfit(&cluster, block, "--security-opt seccomp=");
-    }
-}
-
-#[test]
-fn memlock_is_too_low_unless_the_hard_limit_allows_more() {
-    let limit = |command: &mut Command, hard| {
-        // SAFETY: between fork and exec the closure makes one system call.
-        unsafe { command.pre_exec(move || Resource::MEMLOCK.set(64 << 10, hard)) };
-    };
-    let cluster = prepared();
-    assert_unfit(&cluster, |command| limit(command, 64 << 10), "ulimit -l");
-
-    let mut serve = for_first_replica("serve", &cluster);
-    limit(&mut serve, Resource::MEMLOCK.get().unwrap().1);
-    start_first_replica(serve, &cluster);
 }
 
 #[test]

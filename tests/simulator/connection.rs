@@ -146,7 +146,7 @@ impl World {
             if connection.speaks_resp3 {
                 session.feed(b"HELLO 3\r\n");
                 session.advance(&host);
-                session.mark_written(session.output().len());
+                session.output.take_all();
             }
             (node, session)
         });
@@ -182,12 +182,12 @@ impl World {
             self.post(Place { node, shard: shard.get() }, Mail::Job(client, job, self.now));
         }
         if !session.awaits_jobs() {
-            let (mut output, mut replies) = (session.output(), Vec::new());
+            let output = session.output.take_all();
+            let (mut output, mut replies) = (output.as_slice(), Vec::new());
             while !output.is_empty() {
                 let reply = Reply::read(&mut output);
                 replies.push(reply.unwrap_or_else(|error| violated(Check::Reply, error)));
             }
-            session.mark_written(session.output().len());
             self.finish(client, node, replies);
         }
         self.connections[client.0].session = Some((node, session));

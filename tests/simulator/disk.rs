@@ -6,11 +6,12 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Poll;
 
 use fastrand::Rng;
-use larsm::internals::storage::Disk;
+use larsm::internals::storage::{Disk, Sectors, Usage};
 
 use crate::verdict::{Check, Coverage, violated};
 
@@ -249,7 +250,11 @@ impl Directory {
 }
 
 impl SimDisk {
-    async fn perform(&self, name: &str, change: Change) -> io::Result<String> {
+    fn perform(
+        &self,
+        name: &str,
+        change: Change,
+    ) -> impl Future<Output = io::Result<String>> + use<> {
         let succeeded = Rc::new(Cell::new(None));
         {
             let directory = &mut *self.0.borrow_mut();
@@ -262,13 +267,16 @@ impl SimDisk {
                 succeeded: Rc::clone(&succeeded),
             });
         }
-        let ended = std::future::poll_fn(|_| succeeded.get().map_or(Poll::Pending, Poll::Ready));
-        if ended.await { Ok(name.to_owned()) } else { Err(io::ErrorKind::StorageFull.into()) }
+        let name = name.to_owned();
+        let ended =
+            std::future::poll_fn(move |_| succeeded.get().map_or(Poll::Pending, Poll::Ready));
+        async { if ended.await { Ok(name) } else { Err(io::ErrorKind::StorageFull.into()) } }
     }
 }
 
 impl Disk for SimDisk {
     type File = String;
+    type Commit = Pin<Box<dyn Future<Output = (Sectors, io::Result<()>)>>>;
 
     fn list(&self) -> io::Result<Vec<String>> {
         Ok(self.0.borrow().files.keys().cloned().collect())
@@ -292,7 +300,7 @@ impl Disk for SimDisk {
         Ok("aside".to_owned())
     }
 
-    async fn create(&self, name: &str) -> io::Result<String> {
+    async fn create(&self, name: &str, _: Usage) -> io::Result<String> {
         self.perform(name, Change::Create).await
     }
 
@@ -300,8 +308,14 @@ impl Disk for SimDisk {
         self.perform(name, Change::Reopen { length: length as usize }).await
     }
 
-    async fn write(&self, file: &String, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let change = Change::Write { offset: offset as usize, bytes: bytes.to_vec() };
+    fn commit(&self, file: &String, offset: u64, sectors: Sectors) -> Self::Commit {
+        let change = Change::Write { offset: offset as usize, bytes: sectors.to_vec() };
+        let writing = self.perform(file, change);
+        Box::pin(async { (sectors, writing.await.map(drop)) })
+    }
+
+    async fn write(&self, file: &String, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
+        let change = Change::Write { offset: offset as usize, bytes };
         self.perform(file, change).await.map(drop)
     }
 

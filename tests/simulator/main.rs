@@ -28,6 +28,7 @@ mod verdict;
 mod batches;
 mod mutations;
 mod regressions;
+mod round_trips;
 mod scenarios;
 
 #[global_allocator]

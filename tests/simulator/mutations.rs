@@ -54,6 +54,15 @@ fn without_r1_a_read_is_stale() {
 }
 
 #[test]
+fn counting_an_answer_for_later_barriers_makes_a_read_stale() {
+    is_caught(Rule::AnswerAfterQuestion, &[Check::Freshness], |seed| Plan {
+        checks_early: true,
+        clients: 6,
+        ..plan(seed, &["set", "get"], &[Fault::SlowLinks, Fault::StalledLinks])
+    });
+}
+
+#[test]
 fn without_r2_a_later_write_loses_to_an_earlier_one() {
     is_caught(Rule::R2, &[Check::Linearizability], |seed| Plan {
         clients: 1,

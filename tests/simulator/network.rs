@@ -1,6 +1,7 @@
 //! The links between replicas. A healthy one is a TCP connection; faults make it much worse.
 
-use larsm::internals::replica::message::{self, ArchivedMessage, FRAME_HEADER};
+use larsm::internals::replica::frames::HEADER as FRAME_HEADER;
+use larsm::internals::replica::message::{self, ArchivedMessage};
 
 use crate::clocks::{MS, Micros};
 use crate::node::Mail;

@@ -5,8 +5,10 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::replica::message::{ArchivedMessage, next_frame};
+use larsm::internals::replica::frames::Deframer;
+use larsm::internals::replica::message::ArchivedMessage;
 use larsm::internals::replica::{Completion, Halt, Now, Phase, Replica, Request, Settings};
+use larsm::internals::rope::Rope;
 use larsm::internals::storage::{self, Journal, Owner, ReadError};
 use larsm::internals::store::{Job, Store};
 use larsm::{Failure, StateMachine};
@@ -350,11 +352,11 @@ impl World {
                 }
                 Mail::Link(peer, linked) => replica.set_link(ReplicaIndex(peer as u8), linked),
                 Mail::Frames(from, bytes) => {
-                    let mut bytes = bytes.as_slice();
-                    while let Some(body) = next_frame(&mut bytes).expect("frames are whole") {
-                        replica
-                            .receive(ReplicaIndex(from as u8), body, now)
-                            .expect("a peer's frame is sound");
+                    let (mut frames, from) = (Deframer::default(), ReplicaIndex(from as u8));
+                    let (first, rest) = bytes.split_at(self.random.usize(..=bytes.len()));
+                    for piece in [first, rest] {
+                        let fed = frames.feed(piece, |body| replica.receive(from, body, now));
+                        fed.expect("a peer's frame is sound");
                     }
                 }
             }
@@ -409,8 +411,9 @@ impl World {
                     self.wake(place, at);
                     break;
                 }
-                let mut bytes = Vec::new();
-                replica.poll_transmit(ReplicaIndex(to as u8), &mut bytes);
+                let mut frames = Rope::default();
+                replica.poll_transmit(ReplicaIndex(to as u8), &mut frames);
+                let bytes = frames.to_vec();
                 if bytes.is_empty() {
                     break;
                 }

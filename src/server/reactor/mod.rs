@@ -1,167 +1,85 @@
-//! What tasks ask of their executor: to spawn, to watch a socket, to be woken later.
+//! An executor's event loop, and what its tasks ask of it: sockets, synced writes and timers.
+//!
+//! A task never makes a system call for these. It leaves its wishes with the [`Driver`], which
+//! carries out all of a turn's at once: on io_uring, or on epoll where there is none.
 
+mod channel;
+mod epoll;
 mod event_loop;
+mod file;
 mod pacing;
+mod provided;
+mod ring;
+mod socket;
+mod tasks;
+#[cfg(test)]
+mod tests;
+mod timers;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::RefCell;
 use std::io;
-use std::os::fd::RawFd;
-use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use mio::unix::SourceFd;
-use mio::{Interest, Token};
+use slab::Slab;
 
-pub use event_loop::run;
+use channel::Channel;
+pub use event_loop::{EventLoop, glommio_executor};
+use file::FileWrite;
+pub use file::Writing;
+pub use socket::Socket;
+pub use tasks::{Stage, spawn};
+pub use timers::{Alarm, sleep, within};
 
-type Task = Pin<Box<dyn Future<Output = ()>>>;
+/// A socket's place in [`Operations::channels`].
+#[derive(Clone, Copy)]
+struct SocketId(usize);
 
-/// Whether a socket may have something to do in one direction, and who waits if not.
-pub struct Direction {
-    pub is_ready: Cell<bool>,
-    waker: Cell<Option<Waker>>,
-}
+/// A write's place in [`Operations::writes`].
+#[derive(Clone, Copy)]
+struct WriteId(usize);
 
-impl Direction {
-    pub fn wait(&self, waker: &Waker) {
-        let kept = self.waker.take().filter(|kept| kept.will_wake(waker));
-        self.waker.set(Some(kept.unwrap_or_else(|| waker.clone())));
-    }
-
-    fn signal(&self) {
-        self.is_ready.set(true);
-        if let Some(waker) = self.waker.take() {
-            waker.wake();
-        }
-    }
-}
-
-pub struct Readiness {
-    token: Token,
-    pub read: Direction,
-    pub write: Direction,
-    /// The end of the input brings no event of its own if it came with the last data.
-    pub hung_up: Cell<bool>,
-    last_active: Cell<pacing::Window>,
-}
-
+/// What is under way. It owns every buffer, so none is freed while the kernel may still use it.
 #[derive(Default)]
-struct Reactor {
-    poller: RefCell<Option<mio::Poll>>,
-    sockets: RefCell<Vec<Option<Rc<Readiness>>>>,
-    free_tokens: RefCell<Vec<Token>>,
-    timers: RefCell<BTreeMap<(Instant, u64), Waker>>,
-    timers_set: Cell<u64>,
-    spawned: RefCell<Vec<Task>>,
-    on_ring: Cell<usize>,
+struct Operations {
+    channels: Slab<Channel>,
+    /// The channels that have output which the driver has not seen yet.
+    to_send: Vec<SocketId>,
+    writes: Slab<FileWrite>,
+    to_write: Vec<WriteId>,
 }
 
-thread_local!(static REACTOR: Reactor = Reactor::default());
+/// Takes some of the bytes that have arrived, and says how many.
+type Consume<'a> = &'a mut dyn FnMut(&[u8]) -> usize;
 
-pub fn spawn(task: impl Future<Output = ()> + 'static) {
-    REACTOR.with(|reactor| reactor.spawned.borrow_mut().push(Box::pin(task)));
+trait Driver {
+    fn watch(&mut self, id: SocketId, channel: &Channel) -> io::Result<()>;
+
+    /// Passes input on until `consume` leaves some, and says how much it took. If there is no
+    /// input, arranges for some to come.
+    fn receive(&mut self, id: SocketId, channel: &mut Channel, consume: Consume<'_>) -> usize;
+
+    /// Removes the channel, now or once the kernel has let go of it.
+    fn close(&mut self, id: SocketId, operations: &mut Operations);
+
+    /// Starts what the tasks asked for, waits up to `wait` for news, and wakes those concerned.
+    fn turn(&mut self, operations: &mut Operations, wait: Duration) -> io::Result<()>;
+
+    /// Returns once the kernel uses no buffer any more.
+    fn finish(&mut self, operations: &mut Operations) -> io::Result<()>;
 }
 
-/// Must wrap every glommio future that a task awaits, or the loop may sleep where it cannot finish.
-pub async fn on_ring<T>(operation: impl Future<Output = T>) -> T {
-    struct Counted;
-    impl Drop for Counted {
-        fn drop(&mut self) {
-            REACTOR.with(|reactor| reactor.on_ring.update(|count| count - 1));
-        }
-    }
-    REACTOR.with(|reactor| reactor.on_ring.update(|count| count + 1));
-    let _counted = Counted;
-    operation.await
+struct Io {
+    driver: Box<dyn Driver>,
+    operations: Operations,
 }
 
-pub fn register(socket: RawFd) -> io::Result<Rc<Readiness>> {
-    REACTOR.with(|reactor| {
-        let (mut sockets, mut free) =
-            (reactor.sockets.borrow_mut(), reactor.free_tokens.borrow_mut());
-        let token = free.last().copied().unwrap_or(Token(sockets.len()));
-        let poller = reactor.poller.borrow();
-        let registry = poller.as_ref().ok_or(io::ErrorKind::NotConnected)?.registry();
-        registry.register(
-            &mut SourceFd(&socket),
-            token,
-            Interest::READABLE | Interest::WRITABLE,
-        )?;
-        let [read, write] =
-            [(); 2].map(|()| Direction { is_ready: Cell::new(true), waker: Cell::new(None) });
-        let readiness = Rc::new(Readiness {
-            token,
-            read,
-            write,
-            hung_up: Cell::new(false),
-            last_active: Cell::default(),
-        });
-        if free.pop().is_none() {
-            sockets.push(None);
-        }
-        sockets[token.0] = Some(Rc::clone(&readiness));
-        Ok(readiness)
-    })
+thread_local!(static IO: RefCell<Option<Io>> = const { RefCell::new(None) });
+
+fn with_io<T>(act: impl FnOnce(&mut Io) -> T) -> T {
+    IO.with_borrow_mut(|io| act(io.as_mut().expect("sockets and writes live inside an event loop")))
 }
 
-pub fn deregister(socket: RawFd, readiness: &Readiness) {
-    let _ = REACTOR.try_with(|reactor| {
-        if let Some(poller) = &*reactor.poller.borrow() {
-            let _ = poller.registry().deregister(&mut SourceFd(&socket));
-        }
-        reactor.sockets.borrow_mut()[readiness.token.0] = None;
-        reactor.free_tokens.borrow_mut().push(readiness.token);
-    });
-}
-
-/// A timer that is cheap to set on every turn of a loop, because it moves only to come sooner.
-#[derive(Default)]
-pub struct Alarm(Option<(Instant, u64)>);
-
-impl Alarm {
-    /// Wakes the task at `due` or earlier.
-    pub fn set(&mut self, cx: &Context<'_>, now: Instant, due: Instant) {
-        if self.0.is_none_or(|(at, _)| at <= now || due < at) {
-            *self = REACTOR.with(|reactor| {
-                let key = (due, reactor.timers_set.replace(reactor.timers_set.get() + 1));
-                reactor.timers.borrow_mut().insert(key, cx.waker().clone());
-                Self(Some(key))
-            });
-        }
-    }
-}
-
-impl Drop for Alarm {
-    fn drop(&mut self) {
-        let _ =
-            REACTOR.try_with(|reactor| self.0.map(|key| reactor.timers.borrow_mut().remove(&key)));
-    }
-}
-
-pub async fn sleep(length: Duration) {
-    let (due, mut alarm) = (Instant::now() + length, Alarm::default());
-    std::future::poll_fn(|cx| {
-        let now = Instant::now();
-        if now >= due {
-            return Poll::Ready(());
-        }
-        alarm.set(cx, now, due);
-        Poll::Pending
-    })
-    .await;
-}
-
-/// Gives up on `work` after `limit`.
-pub async fn within<T>(
-    limit: Duration,
-    work: impl Future<Output = anyhow::Result<T>>,
-) -> anyhow::Result<T> {
-    let expired = async {
-        sleep(limit).await;
-        Err(io::Error::from(io::ErrorKind::TimedOut).into())
-    };
-    futures_lite::future::or(work, expired).await
+/// Keeps `waker` in `slot`, without cloning it if it is already there.
+fn remember(slot: &mut Option<std::task::Waker>, waker: &std::task::Waker) {
+    slot.get_or_insert_with(|| waker.clone()).clone_from(waker);
 }

@@ -1,123 +1,73 @@
-//! Pacing: a short nap instead of waking for each packet, when that is nearly free.
+//! Pacing: a busy executor lets others have its core before it looks for more work.
 //!
-//! An executor that wakes for every request makes small batches, and pays a context switch for
-//! each. That matters only when it competes for its core, and then it waits for the core anyway.
-//! So it naps only while it has many active sockets *and* the scheduler keeps it waiting.
+//! If they are its clients or peers, it comes back to a larger batch, and nobody had to wake it.
+//! On a core of its own that changes nothing, and costs one system call.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
-const WINDOW: Duration = Duration::from_millis(25);
-const MANY_SOCKETS: u32 = 64;
-/// Getting an idle core takes well under this.
-const CONTENDED_WAIT_NS: u64 = 40_000;
-const NAP_PER_SOCKET: Duration = Duration::from_micros(3);
-const LONGEST_NAP: Duration = Duration::from_micros(500);
-
-/// Numbers the periods over which sockets are counted.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Window(u64);
-
-/// This thread's total wait for a core, and the number of times that it got one.
-#[derive(Clone, Copy, Default)]
-struct Waits {
-    nanoseconds: u64,
-    count: u64,
-}
+const WINDOW: Duration = Duration::from_millis(10);
+/// An executor that sends less than this in a window is not busy.
+const BUSY_SENDS: usize = 100;
+/// Those who keep the core this many times longer than we do are not waiting for our replies.
+const GREEDY_RATIO: u32 = 8;
+/// How long the core is then not offered to them again.
+const GRUDGE: Duration = Duration::from_secs(1);
 
 pub struct Pacing {
-    /// Without it there is no pacing.
-    schedstat: Option<File>,
-    waits: Waits,
-    window: Window,
-    window_ends: Instant,
-    active_sockets: u32,
-    nap: Option<Duration>,
+    window_start: Instant,
+    sends: usize,
+    given: Duration,
+    was_busy: bool,
+    not_before: Instant,
 }
 
 impl Pacing {
-    pub fn new() -> Self {
-        Self {
-            schedstat: File::open("/proc/thread-self/schedstat").ok(),
-            waits: Waits::default(),
-            window: Window(1),
-            window_ends: Instant::now(),
-            active_sockets: 0,
-            nap: None,
+    pub fn new(now: Instant) -> Self {
+        let given = Duration::ZERO;
+        Self { window_start: now, sends: 0, given, was_busy: false, not_before: now }
+    }
+
+    /// Counts a turn's sends, and says whether to yield once they are made.
+    pub fn should_yield(&mut self, now: Instant, sends: usize) -> bool {
+        let elapsed = now - self.window_start;
+        if elapsed >= WINDOW {
+            if self.given > elapsed.saturating_sub(self.given) * GREEDY_RATIO {
+                self.not_before = now + GRUDGE;
+            }
+            self.was_busy = self.sends >= BUSY_SENDS && elapsed < 2 * WINDOW;
+            (self.window_start, self.sends, self.given) = (now, 0, Duration::ZERO);
         }
+        self.sends += sends;
+        self.was_busy && now >= self.not_before
     }
 
-    pub fn nap(&self) -> Option<Duration> {
-        self.nap
+    pub fn on_yielded(&mut self, length: Duration) {
+        self.given += length;
     }
-
-    /// Counts a socket that has input, once in each window.
-    pub fn count(&mut self, last_counted: &std::cell::Cell<Window>) {
-        self.active_sockets += u32::from(last_counted.replace(self.window) != self.window);
-    }
-
-    pub fn advance(&mut self, now: Instant) {
-        if now < self.window_ends {
-            return;
-        }
-        (self.window, self.window_ends) = (Window(self.window.0 + 1), now + WINDOW);
-        let active_sockets = std::mem::take(&mut self.active_sockets);
-        let waits = if active_sockets >= MANY_SOCKETS { self.read_waits() } else { None };
-        self.nap = waits.and_then(|waits| {
-            nap_for(active_sockets, std::mem::replace(&mut self.waits, waits), waits)
-        });
-    }
-
-    fn read_waits(&self) -> Option<Waits> {
-        let mut text = [0; 64];
-        let length = self.schedstat.as_ref()?.read_at(&mut text, 0).ok()?;
-        let mut numbers = str::from_utf8(&text[..length]).ok()?.split_whitespace().skip(1);
-        Some(Waits {
-            nanoseconds: numbers.next()?.parse().ok()?,
-            count: numbers.next()?.parse().ok()?,
-        })
-    }
-}
-
-fn nap_for(active_sockets: u32, before: Waits, after: Waits) -> Option<Duration> {
-    let mean_wait = after
-        .nanoseconds
-        .checked_sub(before.nanoseconds)?
-        .checked_div(after.count.checked_sub(before.count)?)?;
-    (mean_wait >= CONTENDED_WAIT_NS).then(|| LONGEST_NAP.min(NAP_PER_SOCKET * active_sockets))
 }
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
-
     use super::*;
 
-    #[test]
-    fn only_a_thread_that_waits_for_its_core_naps() {
-        let after = |nanoseconds| Waits { nanoseconds, count: 100 };
-        assert_eq!(nap_for(100, Waits::default(), after(100 * 10_000)), None);
-        assert_eq!(
-            nap_for(100, Waits::default(), after(100 * 70_000)),
-            Some(Duration::from_micros(300))
-        );
-        assert_eq!(nap_for(5000, Waits::default(), after(100 * 70_000)), Some(LONGEST_NAP));
-        assert_eq!(nap_for(100, after(0), after(0)), None);
+    /// Takes turns of 100 µs for half a second, and says how many ended in a yield of that length.
+    fn yields(sends_per_turn: usize, length: Duration) -> usize {
+        let (start, mut count) = (Instant::now(), 0);
+        let (mut pacing, mut now) = (Pacing::new(start), start);
+        while now < start + GRUDGE / 2 {
+            now += Duration::from_micros(100);
+            if pacing.should_yield(now, sends_per_turn) {
+                pacing.on_yielded(length);
+                (now, count) = (now + length, count + 1);
+            }
+        }
+        count
     }
 
     #[test]
-    fn a_few_busy_sockets_never_cause_a_nap() {
-        let mut file = tempfile::tempfile().unwrap();
-        std::io::Write::write_all(&mut file, b"1 9000000 10\n").unwrap();
-        let mut pacing = Pacing { schedstat: Some(file), ..Pacing::new() };
-        let sockets = vec![Cell::default(); 200];
-        let start = Instant::now();
-        sockets[..10].iter().cycle().take(1000).for_each(|socket| pacing.count(socket));
-        pacing.advance(start + WINDOW);
-        assert_eq!(pacing.nap(), None);
-        sockets.iter().for_each(|socket| pacing.count(socket));
-        pacing.advance(start + 2 * WINDOW);
-        assert_eq!(pacing.nap(), Some(LONGEST_NAP));
+    fn only_a_busy_executor_yields_and_not_for_long_to_a_greedy_neighbour() {
+        assert_eq!(yields(0, Duration::ZERO), 0);
+        assert!(yields(10, Duration::from_micros(150)) > 1900);
+        assert!((1..5).contains(&yields(10, Duration::from_millis(3))));
     }
 }

@@ -1,7 +1,7 @@
 //! Exhaustive model checking of the real `Gla` and `Barriers`, on three replicas.
 //!
 //! Any replica may hear any other's present ballot at any moment, which covers loss, resending,
-//! heartbeats and partitions. A *late* ballot is set aside and delivered at any later moments, even
+//! heartbeats, partitions, and any choice of whom to ask or tell. A *late* ballot is set aside and delivered at any later moments, even
 //! after its sender has crashed. Payloads, formation and recovery are left to the simulator.
 
 mod node;
@@ -65,6 +65,7 @@ const PLAIN: Bounds = Bounds {
 };
 const CONTENTION: Bounds = Bounds { writes: 3, late_ballots: 1, ..PLAIN };
 const READ: Bounds = Bounds { sequences: 2, reads: 1, ..PLAIN };
+const OVERLAP: Bounds = Bounds { reads: 1, late_ballots: 1, ..PLAIN };
 const DISK: Bounds = Bounds { reads: 1, has_disk: true, ..PLAIN };
 const CRASH: Bounds = Bounds { writes: 1, crashes: 1, ..DISK };
 
@@ -76,6 +77,17 @@ fn three_writes_with_a_late_ballot_are_safe() {
 #[test]
 fn a_read_across_sequences_is_safe() {
     assert_safe(READ, MAX_TRANSITIONS);
+}
+
+#[test]
+fn a_late_answer_to_an_earlier_barrier_is_safe() {
+    assert_safe(OVERLAP, MAX_TRANSITIONS);
+}
+
+#[test]
+fn counting_it_for_a_later_barrier_makes_a_read_stale() {
+    let violated = check(OVERLAP, Some(Rule::AnswerAfterQuestion), MAX_TRANSITIONS).violated;
+    assert_eq!(violated, [FRESH_READS]);
 }
 
 #[test]

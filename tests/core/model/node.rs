@@ -8,13 +8,16 @@ use std::hash::Hash;
 use hashbrown::HashMap;
 use larsm::internals::agreement::Gla;
 use larsm::internals::lattice::{CommandSet, ReplicaIndex, ReplicaSet, Seq};
-use larsm::internals::replica::{BarrierId, Barriers};
+use larsm::internals::replica::{BarrierId, Barriers, Now};
 use larsm::internals::rules::Rule;
 
 use crate::schedules::{Sent, command};
 
 const LETTERS: [char; 3] = ['a', 'b', 'c'];
-const THE_BARRIER: BarrierId = BarrierId(1);
+/// A read's barrier overlaps one that started before it and one that started after.
+const EARLIER: BarrierId = BarrierId(1);
+const THE_BARRIER: BarrierId = BarrierId(2);
+const LATER: BarrierId = BarrierId(3);
 
 /// A set of writes, with a bit for each replica's.
 pub type Writes = u8;
@@ -41,6 +44,8 @@ pub enum Input {
     DropDisk,
     StartBarrier,
     Answer(NodeId),
+    /// To the earlier barrier, with a ballot that may be from before the read began.
+    AnswerEarlier(BallotId),
     DropBarrier,
 }
 
@@ -66,6 +71,8 @@ pub struct Outside {
     pub seq: u8,
     pub learned: Writes,
     pub ballot: BallotId,
+    /// The same, for a peer that is told of a proposal and not asked to vote.
+    pub telling: BallotId,
     pub is_proposing: bool,
     pub wants_agreement: bool,
     pub needs_sync: bool,
@@ -162,10 +169,17 @@ impl Nodes {
                 node.stored = Stored::default();
                 node.writing = node.writing.map(|_| Stored::default());
             }
-            Input::StartBarrier => assert!(node.barriers.start(gla, 0)),
+            Input::StartBarrier => {
+                for monotonic_ms in [0, 100, 200] {
+                    assert!(node.barriers.start(gla, Now { monotonic_ms, wall_ms: 0 }));
+                }
+            }
+            Input::AnswerEarlier(ballot) => {
+                self.ballots.values[ballot.0 as usize].answer(&mut node.barriers, EARLIER);
+            }
             Input::Answer(peer) => {
                 let Node { me, gla, .. } = &self.nodes.values[peer.0 as usize];
-                node.barriers.answer(*me, THE_BARRIER, gla.seq(), gla.accepted().view(), 0);
+                node.barriers.answer(*me, LATER, gla.seq(), gla.accepted().view(), 0);
             }
             Input::DropBarrier => node.barriers = Barriers::new(node.me, 3),
         }
@@ -182,18 +196,21 @@ impl Nodes {
             let Node { me, gla, barriers, writing, .. } = &self.nodes.values[number as usize];
             let peer = ReplicaIndex((me.0 + 1) % 3);
             let mut ballot = gla.ballot_for(peer);
+            ballot.wants_vote = false;
+            let telling = BallotId(self.ballots.number(Sent::new(me.get(), ballot)));
             // A proposer asks again and again.
             ballot.wants_vote = gla.is_proposing();
             self.outsides.push(Outside {
                 seq: gla.seq().0 as u8,
                 learned: writes_in(gla.learned()),
                 ballot: BallotId(self.ballots.number(Sent::new(me.get(), ballot))),
+                telling,
                 is_proposing: gla.is_proposing(),
                 wants_agreement: !gla.is_idle() || barriers.wants_agreement(),
                 needs_sync: gla.needs_sync(),
                 is_syncing: writing.is_some(),
                 is_asking: barriers.question_for(peer).is_some(),
-                has_passed: barriers.passed() == THE_BARRIER,
+                has_passed: barriers.passed() >= THE_BARRIER,
             });
         }
         NodeId(number)

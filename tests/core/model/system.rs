@@ -81,6 +81,7 @@ fn is_within(inner: Writes, outer: Writes) -> bool {
 pub enum Action {
     At(u8, Input),
     Tell { from: u8, to: u8 },
+    TellWithoutAsking { from: u8, to: u8 },
     SetAside { from: u8, slot: u8 },
     TellLate { slot: u8, to: u8 },
     ForgetRead,
@@ -136,6 +137,7 @@ impl Model for System {
             actions.extend(inputs.iter().filter(|it| it.1).map(|it| Action::At(at, it.0)));
             for peer in (0..3).filter(|&peer| peer != at) {
                 actions.push(Action::Tell { from: peer, to: at });
+                actions.push(Action::TellWithoutAsking { from: peer, to: at });
                 // An answer that came later would only find more learned.
                 if node.is_asking {
                     actions.push(Action::At(at, Input::Answer(state.nodes[usize::from(peer)])));
@@ -143,8 +145,11 @@ impl Model for System {
             }
             for (slot, late) in (0..bounds.late_ballots).zip(state.late) {
                 actions.push(Action::SetAside { from: at, slot });
-                if late.is_some_and(|(from, _)| from != at) {
+                if let Some((_, ballot)) = late.filter(|&(from, _)| from != at) {
                     actions.push(Action::TellLate { slot, to: at });
+                    actions.extend(
+                        node.is_asking.then_some(Action::At(at, Input::AnswerEarlier(ballot))),
+                    );
                 }
             }
         }
@@ -156,6 +161,9 @@ impl Model for System {
         let (at, input) = match action {
             Action::At(at, input) => (at, input),
             Action::Tell { from, to } => (to, Input::Hear(ballot_of(from))),
+            Action::TellWithoutAsking { from, to } => {
+                (to, Input::Hear(nodes.outside(before.nodes[usize::from(from)]).telling))
+            }
             Action::TellLate { slot, to } => (to, Input::Hear(state.late[usize::from(slot)]?.1)),
             Action::ForgetRead => return Some(State { read: Read::NotBegun, ..state }),
             Action::SetAside { from, slot } => {

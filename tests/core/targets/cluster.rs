@@ -3,8 +3,10 @@
 use std::rc::Rc;
 
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::replica::{Now, Replica, Request, Settings, message};
+use larsm::internals::replica::frames::{Body, next_frame};
+use larsm::internals::replica::{Now, Replica, Request, Settings};
 use larsm::internals::resp::Protocol;
+use larsm::internals::rope::Rope;
 use larsm::internals::store::{Job, Op, Store};
 
 pub type Node = Replica<Store, ()>;
@@ -34,13 +36,13 @@ pub fn request(op: Op, args: &str) -> Request<Store> {
 pub struct Cluster {
     pub nodes: Vec<Node>,
     pub now: Now,
-    frames: Vec<u8>,
+    frames: Rope,
 }
 
 impl Cluster {
     pub fn formed(settings: impl IntoIterator<Item = Settings>) -> Self {
         let nodes = settings.into_iter().map(|it| blank(it, it.me.0.into())).collect();
-        let mut cluster = Self { nodes, now: START, frames: Vec::new() };
+        let mut cluster = Self { nodes, now: START, frames: Rope::default() };
         cluster.settle();
         cluster
     }
@@ -58,10 +60,11 @@ impl Cluster {
         to: usize,
         mut receive: impl FnMut(&mut Node, &[u8]),
     ) -> bool {
-        self.frames.clear();
+        self.frames.clear(usize::MAX);
         self.nodes[from].poll_transmit(ReplicaIndex(to as u8), &mut self.frames);
-        let mut rest = self.frames.as_slice();
-        while let Some(body) = message::next_frame(&mut rest).expect("a replica's own frame") {
+        let gathered = (self.frames.len() > self.frames.own.len()).then(|| self.frames.to_vec());
+        let mut rest = gathered.as_ref().unwrap_or(&self.frames.own).as_slice();
+        while let Some(body) = next_frame(&mut rest).expect("a replica's own frame") {
             receive(&mut self.nodes[to], body);
         }
         self.nodes[to].advance(self.now);
@@ -89,7 +92,8 @@ impl Cluster {
     pub fn deliver(&mut self, from: usize, to: usize) -> bool {
         let now = self.now;
         self.carry(from, to, |node, body| {
-            node.receive(ReplicaIndex(from as u8), body, now).expect("a sound frame");
+            node.receive(ReplicaIndex(from as u8), Body::InPlace(body), now)
+                .expect("a sound frame");
         })
     }
 }

@@ -11,11 +11,12 @@ use std::rc::Rc;
 use larsm::StateMachine;
 use larsm::internals::codec::{Put, Reader};
 use larsm::internals::replica::Phase;
+use larsm::internals::rope::Rope;
 use larsm::internals::storage::backup::{self, BackupWriter};
 use larsm::internals::storage::formats::{
     BlockWriter, Generation, Group, MANIFEST, Manifest, SNAPSHOT_MAGIC, encode_group,
 };
-use larsm::internals::storage::{self, Disk, Owner};
+use larsm::internals::storage::{self, Disk, Owner, Sectors, Usage};
 use larsm::internals::store::{Expiry, Kind, Op, Store};
 
 use super::cluster::{HASH_SEED, Node, START, blank, request, settings};
@@ -60,9 +61,11 @@ impl Input {
 }
 
 fn sealed_log(groups: &[Vec<u8>]) -> Vec<u8> {
-    let (mut file, mut sectors) = (Vec::new(), Vec::new());
+    let (mut file, mut sectors) = (Vec::new(), Sectors::new());
     for (records, group) in groups.iter().zip(1..) {
-        encode_group(records, Group(group), FIRST, file.len() as u64, &mut sectors);
+        let mut rope = Rope::default();
+        rope.own.clone_from(records);
+        encode_group(&rope, Group(group), FIRST, file.len() as u64, &mut sectors);
         file.extend_from_slice(&sectors);
     }
     file
@@ -81,6 +84,7 @@ struct Files(BTreeMap<String, Vec<u8>>);
 
 impl Disk for Files {
     type File = ();
+    type Commit = std::future::Ready<(Sectors, io::Result<()>)>;
 
     fn list(&self) -> io::Result<Vec<String>> {
         Ok(self.0.keys().cloned().collect())
@@ -94,7 +98,7 @@ impl Disk for Files {
         unreachable!("a cluster of one keeps its damaged files")
     }
 
-    async fn create(&self, _: &str) -> io::Result<()> {
+    async fn create(&self, _: &str, _: Usage) -> io::Result<()> {
         Ok(())
     }
 
@@ -102,7 +106,11 @@ impl Disk for Files {
         Ok(())
     }
 
-    async fn write(&self, (): &(), _: u64, _: &[u8]) -> io::Result<()> {
+    fn commit(&self, (): &(), _: u64, sectors: Sectors) -> Self::Commit {
+        std::future::ready((sectors, Ok(())))
+    }
+
+    async fn write(&self, (): &(), _: u64, _: Vec<u8>) -> io::Result<()> {
         Ok(())
     }
 
@@ -150,9 +158,9 @@ fn write_files() -> Written {
     let mut node = blank(settings(0, 1, true), 1);
     let drain = |node: &mut Node, (chunks, groups): &mut (Pieces, Pieces), checkpoint: bool| {
         node.advance(START);
-        while let Some(write) = node.take_write(Vec::new(), checkpoint) {
+        while let Some(write) = node.take_write(Rope::default(), checkpoint) {
             chunks.extend(write.checkpoint.into_iter().flat_map(|it| it.snapshot));
-            groups.push(write.records);
+            groups.push(write.records.to_vec());
             node.synced(write.ticket);
             node.advance(START);
         }

@@ -3,7 +3,8 @@
 
 use larsm::internals::codec::Reader;
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::replica::{Settings, message};
+use larsm::internals::replica::Settings;
+use larsm::internals::replica::frames::{Body, Deframer};
 use larsm::internals::store::{Expiry, Kind, Op};
 
 use super::cluster::{self, Cluster, TIMEOUT_MS, blank, request};
@@ -65,9 +66,10 @@ impl Run {
                 }
                 it.frames_before.checked_sub(1).map(|left| it.frames_before = left).is_some()
             });
+            let (mut frames, from) = (Deframer::default(), ReplicaIndex(from as u8));
             let frame = sealed(&body);
-            let body = message::next_frame(&mut frame.as_slice()).unwrap().unwrap();
-            let taken = node.receive(ReplicaIndex(from as u8), body, now).is_ok();
+            let feed = |piece| frames.feed(piece, |body| node.receive(from, body, now));
+            let taken = frame.chunks(100).try_for_each(feed).is_ok();
             self.took_altered |= taken && body != sent;
         });
     }
@@ -99,7 +101,8 @@ impl Run {
             }),
             FORGE.. => {
                 let body = script.bytes().ok()?;
-                let _ = message::next_frame(&mut { body });
+                let _ = Deframer::default().feed(body, |_| Ok(()));
+                let body = Body::InPlace(body);
                 let _ = self.cluster.nodes[link.1].receive(ReplicaIndex(link.0 as u8), body, now);
             }
         }

@@ -80,8 +80,7 @@ pub fn converse(
                 let Request::Update(job) = done.request else { unreachable!("it was an update") };
                 session.job_done(shard, job, done.outcome.err(), &host);
             }
-            output.extend_from_slice(session.output());
-            session.mark_written(session.output().len());
+            output.extend(session.output.take_all());
         }
     }
     let (mut rest, mut replies) = (output.as_slice(), Vec::new());
