@@ -17,6 +17,8 @@ const CPU_SAMPLE_INTERVAL: Duration = Duration::from_millis(25);
 pub enum Load {
     /// `larsm bench`, or `etcd-load`: clients that each wait for one reply at a time.
     Clients { count: u32, reads: u8 },
+    /// The same, with only SETs of values this large, to this many keys.
+    Sets { count: u32, bytes: u32, keys: u32 },
     /// Against the first node. It takes a count of requests rather than a time, so `usual_rate`
     /// turns one into the other, the same for every system.
     RedisBenchmark { flags: &'static str, usual_rate: f64 },
@@ -38,14 +40,16 @@ pub struct Report {
     started_unix_us: u64,
     seconds: f64,
     operations: u64,
-    errors: u64,
-    latency_us: Latency,
+    pub errors: u64,
+    pub latency_us: Latency,
     pub timeline: Timeline,
 }
 
 #[derive(Deserialize)]
-struct Latency {
+pub struct Latency {
     mean: f64,
+    #[serde(default)]
+    pub p50: f64,
     p99: f64,
 }
 
@@ -68,7 +72,13 @@ impl Report {
 impl Load {
     pub fn run(self, servers: &mut Servers, args: &Args) -> Result<Figures> {
         let figures = match self {
-            Self::Clients { count, reads } => run_clients(servers, count, reads, args),
+            Self::Clients { count, reads } => {
+                run_clients(servers, count, &format!("--reads {reads}"), args)
+            }
+            Self::Sets { count, bytes, keys } => {
+                let flags = format!("--reads 0 --value-size {bytes} --keys {keys}");
+                run_clients(servers, count, &flags, args)
+            }
             Self::RedisBenchmark { flags, usual_rate } => {
                 run_redis_benchmark(servers, flags, (usual_rate * args.seconds) as u64)
             }
@@ -82,6 +92,9 @@ impl fmt::Display for Load {
         match self {
             Self::Clients { count: 1, reads } => write!(f, "1 client, {reads}% reads"),
             Self::Clients { count, reads } => write!(f, "{count} clients, {reads}% reads"),
+            Self::Sets { count, bytes, keys } => {
+                write!(f, "{count} clients, SETs of {} KiB to {keys} keys", bytes >> 10)
+            }
             Self::RedisBenchmark { flags, .. } => write!(f, "`redis-benchmark {flags}`"),
         }
     }
@@ -151,9 +164,9 @@ pub fn preload(servers: &Servers, args: &Args) -> Result<()> {
     drive(command, || Ok(())).map(drop)
 }
 
-fn run_clients(servers: &Servers, clients: u32, reads: u8, args: &Args) -> Result<Figures> {
+fn run_clients(servers: &Servers, clients: u32, flags: &str, args: &Args) -> Result<Figures> {
     let mut command = generator(servers, args, clients, args.warmup(clients), args.seconds);
-    command.args(["--reads", &reads.to_string()]);
+    command.args(flags.split(' '));
     let mut samples = vec![(SystemTime::now(), servers.cpu_time())];
     let report = drive(command, || {
         samples.push((SystemTime::now(), servers.cpu_time()));

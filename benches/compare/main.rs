@@ -3,6 +3,7 @@
 mod failure;
 mod lab;
 mod load;
+mod round_trips;
 mod servers;
 mod sweeps;
 mod targets;
@@ -30,6 +31,8 @@ Examples:
 enum Experiment {
     /// Ratios to Redis and etcd, against the project's targets
     Targets,
+    /// Round trips for a GET and a SET, with 10 ms each way between replicas
+    RoundTrips,
     /// Throughput and latency from 1 to 2,000 clients
     Clients,
     /// Five replicas and 100 clients, with one replica killed
@@ -60,6 +63,10 @@ struct Args {
     /// Shards in each larsm cluster
     #[arg(long, default_value_t = 1)]
     shards: u16,
+
+    /// The config's `io` in each larsm cluster
+    #[arg(long, value_parser = ["io_uring", "epoll"])]
+    io: Option<String>,
 
     /// The larsm binary, for the servers and for the load
     #[arg(long, value_name = "FILE", default_value = env!("CARGO_BIN_EXE_larsm"))]
@@ -125,6 +132,7 @@ fn main() -> Result<()> {
     for experiment in Experiment::value_variants().iter().filter(is_wanted) {
         match experiment {
             Experiment::Targets => targets::run(&mut lab),
+            Experiment::RoundTrips => round_trips::run(&mut lab),
             Experiment::Clients => sweeps::clients(&mut lab),
             Experiment::Failure => failure::run(&mut lab),
             Experiment::Reads => sweeps::reads(&mut lab),

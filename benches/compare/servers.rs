@@ -9,7 +9,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
 use larsm::internals::client::{Client, Options};
-use larsm::internals::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Port, Process};
+use larsm::internals::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Port, Process, Shape};
 use tempfile::TempDir;
 
 use crate::Args;
@@ -53,16 +53,30 @@ enum Processes {
     Other { running: Vec<Process>, _ports: Vec<Port>, _dir: TempDir },
 }
 
+fn spec(durability: Durability, replicas: u32, args: &Args) -> ClusterSpec {
+    ClusterSpec {
+        shards: args.shards,
+        durability,
+        extra_config: args.io.iter().map(|io| format!("io = \"{io}\"")).collect(),
+        parent_dir: args.dir.clone(),
+        ..ClusterSpec::new(&args.larsm, replicas)
+    }
+}
+
 impl Servers {
+    /// larsm in memory, with this delay each way between replicas.
+    pub fn far_apart(replicas: u32, delay: Duration, args: &Args) -> Result<Self> {
+        let spec = ClusterSpec { proxied: true, ..spec(Durability::Memory, replicas, args) };
+        let cluster = Box::new(Cluster::launch(spec)?);
+        cluster.links().shape(Shape { delay, bytes_per_second: None });
+        let (system, nodes) = (System::LARSM_MEMORY, cluster.client_addresses());
+        Ok(Self { system, nodes, processes: Processes::Larsm(cluster) })
+    }
+
     pub fn start(system: System, replicas: u32, args: &Args) -> Result<Self> {
         let (nodes, processes) = match system {
             System::Larsm(durability) => {
-                let cluster = Cluster::launch(ClusterSpec {
-                    shards: args.shards,
-                    durability,
-                    parent_dir: args.dir.clone(),
-                    ..ClusterSpec::new(&args.larsm, replicas)
-                })?;
+                let cluster = Cluster::launch(spec(durability, replicas, args))?;
                 (cluster.client_addresses(), Processes::Larsm(Box::new(cluster)))
             }
             System::Etcd => start_etcd(replicas, TempDir::new_in(&args.dir)?)?,

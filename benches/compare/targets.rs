@@ -19,6 +19,7 @@ enum Goal {
 type Row = (Load, &'static [Goal]);
 
 const ONE_CLIENT: Load = Load::Clients { count: 1, reads: 50 };
+const SOME_CLIENTS: Load = Load::Clients { count: 50, reads: 50 };
 const MANY_CLIENTS: Load = Load::Clients { count: 500, reads: 50 };
 const PARITY: &[Goal] = &[Goal::ThroughputAtLeast(1.0)];
 
@@ -28,10 +29,11 @@ const fn benchmark(flags: &'static str, usual_rate: f64) -> Load {
 
 /// Each GET comes after the SET that writes its keys. Without `-r` there is one hot key.
 const AGAINST_REDIS: &[Row] = &[
-    (MANY_CLIENTS, &[Goal::ThroughputAtLeast(0.9)]),
+    (MANY_CLIENTS, &[Goal::ThroughputAtLeast(1.1)]),
+    (SOME_CLIENTS, &[Goal::ThroughputAtLeast(0.9)]),
     (benchmark("-t set -r 1000 -d 20 -c 50", 8e4), &[Goal::None]),
     (benchmark("-t get -r 1000 -d 20 -c 50", 8e4), &[Goal::None]),
-    (benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 1e6), PARITY),
+    (benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(1.2)]),
     (benchmark("-t get -r 1000 -d 20 -c 50 -P 64", 1e6), PARITY),
     (benchmark("-t set -d 20 -c 50 -P 64", 1e6), PARITY),
     (benchmark("-t get -d 20 -c 50 -P 64", 1e6), PARITY),
@@ -41,11 +43,16 @@ const AGAINST_FULL_REDIS: &[Row] = &[
     (benchmark("-t set -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
     (benchmark("-t get -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
 ];
+const LARGE_VALUES: &[Row] = &[
+    (Load::Sets { count: 50, bytes: 16 << 10, keys: 1000 }, &[Goal::ThroughputAtLeast(0.6)]),
+    (Load::Sets { count: 4, bytes: 1 << 20, keys: 20 }, &[Goal::ThroughputAtLeast(0.3)]),
+];
 const AGAINST_DURABLE_REDIS: &[Row] =
     &[(benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 5e5), PARITY)];
 const AGAINST_ETCD: &[Row] = &[
-    (MANY_CLIENTS, &[Goal::ThroughputAtLeast(6.0), Goal::LowerP99]),
-    (ONE_CLIENT, &[Goal::MeanAtMost(1.0 / 3.0)]),
+    (MANY_CLIENTS, &[Goal::ThroughputAtLeast(8.0), Goal::LowerP99]),
+    (SOME_CLIENTS, &[Goal::ThroughputAtLeast(7.0)]),
+    (ONE_CLIENT, &[Goal::MeanAtMost(0.25)]),
 ];
 
 pub fn run(lab: &mut Lab) -> Result<()> {
@@ -53,6 +60,7 @@ pub fn run(lab: &mut Lab) -> Result<()> {
     for (systems, rows) in [
         ([System::LARSM_MEMORY, System::REDIS_MEMORY], AGAINST_REDIS),
         ([System::LARSM_MEMORY, System::REDIS_MEMORY], AGAINST_FULL_REDIS),
+        ([System::LARSM_MEMORY, System::REDIS_MEMORY], LARGE_VALUES),
         ([System::LARSM_FSYNC, System::REDIS_FSYNC], AGAINST_DURABLE_REDIS),
         ([System::LARSM_FSYNC, System::Etcd], AGAINST_ETCD),
     ] {

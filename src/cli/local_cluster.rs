@@ -19,6 +19,10 @@ pub struct LocalClusterArgs {
     #[arg(long, default_value = "fsync", value_parser = ["fsync", "memory"])]
     pub durability: String,
 
+    /// How the replicas reach their sockets and logs
+    #[arg(long, default_value = "auto", value_parser = ["auto", "io_uring", "epoll"])]
+    io: String,
+
     /// Put the replicas' temporary files on this directory's disk [default: $TMPDIR or /tmp]
     #[arg(long)]
     dir: Option<PathBuf>,
@@ -33,6 +37,7 @@ impl LocalClusterArgs {
         let binary = std::env::current_exe().context("cannot find the larsm executable")?;
         Ok(ClusterSpec {
             durability: self.durability(),
+            extra_config: format!("io = \"{}\"", self.io),
             parent_dir: self.dir.clone().unwrap_or_else(std::env::temp_dir),
             ..ClusterSpec::new(binary, self.replicas)
         })

@@ -3,8 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use socket2::SockRef;
 
@@ -12,6 +14,17 @@ use super::{POLL_INTERVAL, Port};
 
 /// Each costs two threads. Replicas that redial a stalled link are refused beyond this.
 const MAX_CONNECTIONS: usize = 4096;
+
+/// The most pieces that a delayed link holds.
+const IN_FLIGHT: usize = 1024;
+
+/// How slow every link is, in each direction.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shape {
+    pub delay: Duration,
+    /// For each connection.
+    pub bytes_per_second: Option<u64>,
+}
 
 /// From one replica id to another.
 type Direction = (u32, u32);
@@ -33,6 +46,7 @@ struct State {
     stalled: HashSet<Direction>,
     cut: HashSet<Direction>,
     connections: Vec<Arc<Connection>>,
+    shape: Shape,
     closed: bool,
 }
 
@@ -72,6 +86,11 @@ impl Links {
     /// Silently holds back what `from` sends to `to`, as a network that drops packets does.
     pub fn stall(&self, from: u32, to: u32) {
         self.board.update(|state| state.stalled.extend([(from, to)]));
+    }
+
+    /// Slows every link down.
+    pub fn shape(&self, shape: Shape) {
+        self.board.update(|state| state.shape = shape);
     }
 
     /// Cuts every link of one replica.
@@ -157,18 +176,32 @@ impl Switchboard {
     }
 
     fn pump(&self, connection: &Arc<Connection>, direction: Direction) {
-        let (mut source, mut sink) = (&connection.dialer, &connection.target);
-        if direction != connection.dialed {
-            (source, sink) = (sink, source);
-        }
-        let mut buffer = vec![0; 64 << 10];
+        let (mut source, mut sink) = connection.ends(direction);
+        let (mut buffer, mut delayed) = (vec![0; 64 << 10], None);
+        let mut free_at = Instant::now();
         loop {
             let length = source.read(&mut buffer).unwrap_or(0);
             // A stall hides the end of the stream too.
             let held =
                 |state: &mut State| state.stalled.contains(&direction) && !state.refuses(direction);
-            drop(self.changed.wait_while(self.lock(), held));
-            if length == 0 || sink.write_all(&buffer[..length]).is_err() {
+            let state = self.changed.wait_while(self.lock(), held);
+            let shape = state.unwrap_or_else(PoisonError::into_inner).shape;
+            if let Some(rate) = shape.bytes_per_second {
+                // Some credit, or oversleeping would lower the rate.
+                free_at = free_at.max(Instant::now() - POLL_INTERVAL);
+                free_at += Duration::from_secs_f64(length as f64 / rate as f64);
+                thread::sleep(free_at.saturating_duration_since(Instant::now()));
+            }
+            if !shape.delay.is_zero() && delayed.is_none() {
+                delayed = Some(connection.delay_line(direction));
+            }
+            let is_passed = match &delayed {
+                Some(line) => {
+                    line.send((Instant::now() + shape.delay, buffer[..length].to_vec())).is_ok()
+                }
+                None => sink.write_all(&buffer[..length]).is_ok(),
+            };
+            if length == 0 || !is_passed {
                 break;
             }
         }
@@ -178,6 +211,25 @@ impl Switchboard {
 }
 
 impl Connection {
+    /// Where bytes that go in this direction come from, and where they go.
+    fn ends(&self, direction: Direction) -> (&TcpStream, &TcpStream) {
+        let (dialer, target) = (&self.dialer, &self.target);
+        if direction == self.dialed { (dialer, target) } else { (target, dialer) }
+    }
+
+    /// Passes on each piece at its time. If its thread cannot start, sending to it fails.
+    fn delay_line(self: &Arc<Self>, direction: Direction) -> SyncSender<(Instant, Vec<u8>)> {
+        let (line, pieces) = mpsc::sync_channel::<(Instant, Vec<u8>)>(IN_FLIGHT);
+        let connection = Arc::clone(self);
+        let _ = thread::Builder::new().spawn(move || {
+            pieces.iter().try_for_each(|(due, piece)| {
+                thread::sleep(due.saturating_duration_since(Instant::now()));
+                connection.ends(direction).1.write_all(&piece)
+            })
+        });
+        line
+    }
+
     fn close(&self) {
         let _ = self.dialer.shutdown(Shutdown::Both);
         let _ = self.target.shutdown(Shutdown::Both);
@@ -186,8 +238,6 @@ impl Connection {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::harness::PATIENCE;
 
@@ -216,6 +266,18 @@ mod tests {
         assert_eq!(next_byte(&one, Duration::from_millis(100)), None);
         links.heal();
         assert_eq!(next_byte(&one, PATIENCE), Some(b'b'));
+    }
+
+    #[test]
+    fn a_shaped_link_is_no_faster_than_its_shape() {
+        let (links, _listener, mut one, mut two) = dial();
+        let delay = Duration::from_millis(50);
+        links.shape(Shape { delay, bytes_per_second: Some(1_000_000) });
+        let (started, sent) = (Instant::now(), vec![7; 60_000]);
+        one.write_all(&sent).unwrap();
+        let mut received = vec![0; sent.len()];
+        two.read_exact(&mut received).unwrap();
+        assert!(received == sent && started.elapsed() >= 2 * delay);
     }
 
     #[test]

@@ -19,7 +19,7 @@ use tempfile::TempDir;
 
 use crate::client::{self, Client};
 pub use crate::config::Durability;
-pub use links::Links;
+pub use links::{Links, Shape};
 pub use port::Port;
 pub use process::Process;
 

@@ -182,9 +182,10 @@ impl Args {
     fn measure(&self, candidate: &Candidate, stop: &AtomicBool) -> Result<Report> {
         let (shards, cpus) = (candidate.shards, candidate.cpus.clone());
         // The generator and the harness have a few connections of their own.
-        let extra_config = format!("max_clients = {}", self.workload.clients + 100);
-        let mut cluster =
-            Cluster::launch(ClusterSpec { shards, cpus, extra_config, ..self.local.spec()? })?;
+        let spec = self.local.spec()?;
+        let max_clients = self.workload.clients + 100;
+        let extra_config = format!("{}\nmax_clients = {max_clients}", spec.extra_config);
+        let mut cluster = Cluster::launch(ClusterSpec { shards, cpus, extra_config, ..spec })?;
         let nodes = cluster.client_addresses();
         let report =
             bench::measure(&nodes, &Options::default(), &self.workload, self.duration, stop);

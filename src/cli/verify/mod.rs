@@ -111,7 +111,7 @@ pub struct Args {
         value_name = "HOST:PORT",
         value_delimiter = ',',
         help_heading = "Running cluster",
-        conflicts_with_all = ["replicas", "durability", "dir", "shards", "faults", "fault_duration"],
+        conflicts_with_all = ["replicas", "durability", "io", "dir", "shards", "faults", "fault_duration"],
     )]
     nodes: Vec<String>,
 
