@@ -126,6 +126,7 @@ mod session;
 mod storage;
 mod store;
 pub mod testing;
+mod trash;
 
 pub use agreement::one_shot;
 #[doc(hidden)]

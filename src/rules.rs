@@ -24,8 +24,32 @@ pub enum Rule {
     AnswerAfterQuestion,
     /// A vote is on disk before anyone counts it.
     SyncBeforeReply,
+    /// A start replays what is on the disk, and not what the cache shows.
+    ReplayTheMedium,
     /// A replica that lost its state gets it back before it votes.
     RecoveryBeforeVoting,
+    /// It takes a new incarnation only once a quorum has stored the one before.
+    RelayBeforeNewLife,
+    /// It counts only peers that have stored its new incarnation.
+    RecoveryIsStored,
+    /// A barrier whose target is never learned waits for the sequence after the highest heard of.
+    BarrierWaitsOneMore,
+    /// What a replica said before it started again is forgotten.
+    ForgetOldRun,
+    /// What it said then is ignored if it arrives later.
+    IgnoreOldRun,
+    /// An answer counts only if it was meant for this run of the asker.
+    AnswerIsForThisRun,
+    /// Any restart abandons a survey.
+    SurveyEndsOnRestart,
+    /// A survey is answered only once the asker's learned set is on disk.
+    SurveyAnswerIsSynced,
+    /// The answer names buffered commands too.
+    SurveyCountsBuffered,
+    /// A survey ends only once all that the answers name is learned.
+    SurveyLearnsWhatIsHeld,
+    /// What one survey settles becomes the horizon only with the next.
+    HorizonTakesTwoSurveys,
 }
 
 #[cfg(not(feature = "internals"))]

@@ -173,6 +173,18 @@ impl<'a, W: Word> SetView<'a, W> {
         })
     }
 
+    /// The part of the set that these origins' entries make up.
+    pub fn of_origins(self, is_kept: impl Fn(Origin) -> bool) -> CommandSet {
+        let (mut kept, mut rest) = (Vec::new(), self.0);
+        while let Some((entry, after)) = Entry::split(rest) {
+            if is_kept(entry.origin) {
+                kept.extend(rest[..rest.len() - after.len()].iter().map(|word| word.get()));
+            }
+            rest = after;
+        }
+        CommandSet(kept)
+    }
+
     pub fn origins(self) -> impl Iterator<Item = Origin> {
         self.entries().map(|entry| entry.origin)
     }

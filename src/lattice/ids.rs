@@ -110,10 +110,8 @@ impl Incarnation {
         Self::from_bits(self.0 + 1)
     }
 
-    /// The clock only makes it likely that this also outranks a recovery that never finished.
-    pub fn next_life(self, wall_ms: u64) -> Self {
-        let life = ((self.0 >> Self::BOOT_BITS) + 1).max((wall_ms / 1000).min(u32::MAX.into()));
-        Self::from_bits(life << Self::BOOT_BITS)
+    pub fn next_life(self) -> Self {
+        Self::from_bits(((self.0 >> Self::BOOT_BITS) + 1) << Self::BOOT_BITS)
     }
 }
 

@@ -149,7 +149,9 @@ impl Barriers {
 
     /// Passes every barrier that what has been learned allows.
     pub fn pass(&mut self, gla: &Gla) {
-        let holds = |it: &Barrier| gla.learned().contains(&it.target) || gla.seq() > it.seq.next();
+        let last_seq =
+            |it: &Barrier| if Rule::BarrierWaitsOneMore.holds() { it.seq.next() } else { it.seq };
+        let holds = |it: &Barrier| gla.learned().contains(&it.target) || gla.seq() > last_seq(it);
         let Some(last) = self.answered.iter().rposition(holds) else { return };
         for barrier in self.answered.drain(..=last) {
             self.passed = barrier.id;

@@ -7,22 +7,29 @@
 use std::ops::Range;
 
 use super::barrier::BarrierId;
-use super::fetch::{Fetches, Parked};
+use super::fetch::Fetches;
 use super::formation::Role;
 use super::frames::{self, Body};
 use super::machine::{StateMachine, check_batch};
 use super::message::{self, ArchivedMessage, ArchivedStatus, Envelope, Message, Status};
+use super::parked::Parked;
 use super::survey::SurveyReply;
-use super::transfer::Upload;
-use super::{Halt, Now, Replica};
+use super::upload::Upload;
+use super::{Halt, Now, Replica, payloads};
 use crate::codec::Malformed;
 use crate::lattice::{CommandId, Incarnation, Origin, ReplicaIndex, ReplicaSet, Seq, SetView};
 use crate::rope::Rope;
+use crate::rules::Rule;
 
 #[derive(Default)]
 pub struct Peer {
     pub linked: bool,
+    /// When anything last came from it, when a status did, and when part of a large frame did.
     pub heard_ms: u64,
+    pub status_ms: u64,
+    pub bulk_ms: Option<u64>,
+    /// As last seen in a fetch or a transfer.
+    pub round_trip_ms: u64,
     pub voting: bool,
     pub foreign: bool,
     pub seq: Seq,
@@ -37,6 +44,8 @@ pub struct Peer {
     pub parked: Parked,
     pub fetches: Fetches,
     pub upload: Option<Upload>,
+    pub transfer_to_cancel: Option<u64>,
+    pub transfer_to_refuse: Option<u64>,
     pub roll_is_due: bool,
     pub challenge_to_answer: Option<u64>,
 }
@@ -52,7 +61,15 @@ impl<M: StateMachine, T> Replica<M, T> {
         peer.roll_is_due = true;
         peer.pushed = self.requests.unlearned_batches().start;
         peer.fetches = Fetches::default();
+        peer.upload.iter_mut().for_each(Upload::rewind);
+        self.download.iter_mut().filter(|it| it.donor == to).for_each(|it| it.pull_again());
         self.ask_for_barrier(self.settings.peers());
+    }
+
+    /// Reports that more of a large frame has come. On a slow link nothing else does for a while.
+    pub fn receive_part(&mut self, from: ReplicaIndex, now: Now) {
+        let peer = &mut self.peers[from.get()];
+        (peer.heard_ms, peer.bulk_ms) = (now.monotonic_ms, Some(now.monotonic_ms));
     }
 
     /// Handles the body of one frame. After an error the link should be dropped.
@@ -65,6 +82,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.now = now;
         let body = frame.bytes();
         let envelope = message::access(body)?;
+        if body.len() >= frames::LARGE_BYTES {
+            self.receive_part(from, now);
+        }
         match &envelope.message {
             ArchivedMessage::Roll { challenge } => self.on_roll(from, challenge.to_native()),
             ArchivedMessage::Present(present) => {
@@ -76,6 +96,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             ArchivedMessage::Payload { origin, counter, batch } => {
                 let id =
                     CommandId { origin: Origin(origin.to_native()), counter: counter.to_native() };
+                self.note_payload(from, id);
                 if self.admits_payload(id, batch)? {
                     let start = batch.as_ptr().addr() - body.as_ptr().addr();
                     let place = start..start + batch.len();
@@ -83,9 +104,9 @@ impl<M: StateMachine, T> Replica<M, T> {
                 }
             }
             ArchivedMessage::Fetch { want, have } => {
-                self.peers[from.get()]
-                    .fetches
-                    .requested(SetView::parse(want)?, SetView::parse(have)?);
+                let peer = &mut self.peers[from.get()];
+                peer.fetches.requested(SetView::parse(want)?, SetView::parse(have)?);
+                peer.upload.iter_mut().for_each(|upload| upload.prolong(now.monotonic_ms));
             }
             ArchivedMessage::Fetched { gone } => self.on_fetched(from, *gone),
             ArchivedMessage::Pull { transfer, index } => {
@@ -118,7 +139,8 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn admits_payload(&mut self, id: CommandId, batch: &[u8]) -> Result<bool, Malformed> {
-        if !self.payloads.is_new(id) || self.log.is_backed_up(&self.settings) {
+        if !self.payloads.is_new(id) || self.is_relaying() || self.log.is_backed_up(&self.settings)
+        {
             return Ok(false);
         }
         // We hold every batch that we have issued.
@@ -126,8 +148,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             return Err(Malformed);
         }
         check_batch(batch)?;
-        self.make_room_for_payloads();
-        Ok(true)
+        Ok(self.make_room_for_payload())
     }
 
     /// Keeps the batch that lies at `place` in a frame. One at the start needs no copy.
@@ -151,26 +172,31 @@ impl<M: StateMachine, T> Replica<M, T> {
         let ballot = status.ballot()?;
         let buffered = SetView::parse(&status.buffered)?;
         let theirs = status.incarnations.map(|bits| Incarnation::from_bits(bits.into()));
-        if theirs[from.get()] < self.incarnations[from.get()] {
+        if theirs[from.get()] < self.incarnations[from.get()] && Rule::IgnoreOldRun.holds() {
             return Ok(());
         }
         self.merge_incarnations(&theirs);
         // An old copy of our data repeats an incarnation, and would issue that run's ids again.
-        if ballot.accepted.has(self.own_id(self.requests.unlearned_batches().end)) {
+        let next_id = self.own_id(self.requests.unlearned_batches().end);
+        if ballot.accepted.has(next_id) && !self.is_relaying() {
             self.on_superseded(self.origin().incarnation());
             return Ok(());
         }
         self.note_voting(from, status.voting);
         let me = self.settings.me.get();
-        let (voting, knows_us) = (self.is_voting(), theirs[me] == self.incarnations[me]);
+        let knows_us = theirs[me] == self.incarnations[me] || !Rule::AnswerIsForThisRun.holds();
+        let voting = self.is_voting();
+        self.clocks.hear(from, status.clock_ms.into(), self.now);
         let peer = &mut self.peers[from.get()];
         peer.foreign = false;
-        peer.heard_ms = self.now.monotonic_ms;
+        (peer.heard_ms, peer.status_ms) = (self.now.monotonic_ms, self.now.monotonic_ms);
         peer.voting = status.voting;
         peer.seq = ballot.seq;
         peer.told_seq = peer.told_seq.max(ballot.seq);
         peer.stored_seq = Seq(status.stored_seq.into());
         if !status.voting {
+            // It waits to hear which of its incarnations we have stored.
+            peer.status_is_due |= voting;
             self.store_incarnation_of(from);
             return Ok(());
         }
@@ -185,8 +211,10 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.barriers.answer(from, id, ballot.seq, ballot.accepted, status.clock_ms.into());
             self.survey.answer(from, status.survey_answered.into(), ballot.accepted, buffered);
         }
-        if !self.try_ballot(from, status) {
-            self.peers[from.get()].parked.push(body);
+        if self.is_relaying() {
+            self.count_for_recovery(from, Incarnation::from_bits(status.stored_incarnation.into()));
+        } else if !self.try_ballot(from, status) {
+            self.peers[from.get()].parked.push(body, self.now.monotonic_ms);
         }
         Ok(())
     }
@@ -194,7 +222,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     /// Acts on a voter's ballot, unless payloads that it names are missing.
     pub(super) fn try_ballot(&mut self, from: ReplicaIndex, status: &ArchivedStatus<'_>) -> bool {
         let Ok(mut ballot) = status.ballot() else { return true };
-        if self.needs_first_transfer() {
+        if !self.has_machine() {
             return false;
         }
         if !self.is_voting() {
@@ -233,10 +261,15 @@ impl<M: StateMachine, T> Replica<M, T> {
                 continue;
             }
             self.incarnations[replica.get()] = newer;
-            self.gla.forget(replica);
-            self.barriers.forget(replica);
-            self.survey.abandon();
-            self.forget_for_recovery(replica);
+            if Rule::ForgetOldRun.holds() {
+                self.gla.forget(replica);
+                self.barriers.forget(replica);
+                self.forget_for_recovery(replica);
+            }
+            if Rule::SurveyEndsOnRestart.holds() {
+                self.survey.abandon();
+            }
+            self.download.take_if(|it| it.donor == replica);
             let peer = &mut self.peers[replica.get()];
             let (linked, pushed) = (peer.linked, self.requests.unlearned_batches().start);
             *peer = Peer { linked, pushed, status_is_due: true, ..Peer::default() };
@@ -257,7 +290,8 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.transmit_own_payloads(to, out);
         }
         self.transmit_fetches(to, out);
-        self.transmit_transfers(to, out);
+        self.transmit_download(to, out);
+        self.transmit_upload(to, out);
         if status_is_due {
             self.transmit_status(to, out);
         }
@@ -265,15 +299,24 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Only its origin sends a payload unasked, so it crosses each link once.
     fn transmit_own_payloads(&mut self, to: ReplicaIndex, out: &mut Rope) {
-        // All of them, since the ballot that follows may name any. Backpressure bounds them.
-        let end = self.requests.unlearned_batches().end;
-        let limit = out.len() + self.settings.unlearned_bytes + self.settings.transmit_bytes;
-        let mut counter = self.peers[to.get()].pushed.max(end.saturating_sub(MAX_PUSH_BACKLOG));
-        while counter < end && out.len() < limit {
-            self.transmit_payload(self.own_id(counter), out);
-            counter += 1;
+        let (unlearned, peer) = (self.requests.unlearned_batches(), &mut self.peers[to.get()]);
+        let unsent = std::mem::replace(&mut peer.pushed, unlearned.end)..unlearned.end;
+        // The copy gets the whole link. What is written meanwhile is kept, and fetched after it.
+        if peer.upload.as_ref().is_some_and(Upload::is_sending) {
+            return;
         }
-        self.peers[to.get()].pushed = counter;
+        // A peer that has missed more than this fetches the older ones, at its own pace.
+        let (mut first, mut room) =
+            (unlearned.start.max(unsent.start), self.settings.unlearned_bytes);
+        while first > unsent.start
+            && let Some(batch) = self.payloads.get(self.own_id(first - 1))
+            && let Some(left) = room.checked_sub(payloads::cost(batch))
+        {
+            (first, room) = (first - 1, left);
+        }
+        for counter in first..unsent.end {
+            self.transmit_payload(self.own_id(counter), out);
+        }
     }
 
     /// Whether it was there to send.
@@ -320,6 +363,3 @@ impl<M: StateMachine, T> Replica<M, T> {
         frames::write(&Envelope { cluster: self.cluster.id, message }, &mut out.own);
     }
 }
-
-/// A peer that has missed more of our batches than this fetches the older ones.
-const MAX_PUSH_BACKLOG: u64 = 4096;

@@ -4,6 +4,10 @@
 //! blank, the cluster is new. If voters answer instead, it may have voted before and forgotten, so
 //! it takes a new incarnation and gets back, from enough of them to overlap any majority that it
 //! was part of, everything that they have learned and accepted.
+//!
+//! A recovery that was cut short may have told its incarnation to only some peers, and a later one
+//! must not take a lower one. So the newest that it hears of is first *relayed* to a quorum, which
+//! every later roll call overlaps.
 
 use super::machine::StateMachine;
 use super::message::{ArchivedPresent, Message, PerReplica, Present};
@@ -29,7 +33,7 @@ impl Cluster {
 pub enum Role {
     Blank(Box<RollCall>),
     Recovering {
-        has_state: bool,
+        is_relaying: bool,
         counted: ReplicaSet,
         stateless: ReplicaSet,
     },
@@ -81,7 +85,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         let too_many =
             |stateless: usize| self.settings.replicas - 1 - stateless < self.recovery_quorum();
         match &self.role {
-            Role::Member if self.is_voting() => Phase::Serving,
+            Role::Member if self.is_serving() => Phase::Serving,
+            Role::Member if !self.has_machine() => Phase::Recovering,
             Role::Recovering { stateless, .. } if too_many(stateless.len()) => Phase::MajorityLost,
             Role::Member if self.origin().incarnation() == Incarnation::FIRST => Phase::Forming,
             Role::Member | Role::Recovering { .. } => Phase::Recovering,
@@ -185,15 +190,13 @@ impl<M: StateMachine, T> Replica<M, T> {
     pub(super) fn advance_role(&mut self) {
         match self.role {
             Role::Blank(_) => self.conclude_roll_call(),
-            Role::Recovering { has_state: false, .. } => {
-                let donors: Vec<_> =
-                    self.reachable().without(ReplicaSet::of(self.settings.me)).iter().collect();
-                if self.download.is_none()
-                    && let Some(donor) = self.random.choice(donors)
-                {
-                    self.start_download(donor);
+            Role::Recovering { is_relaying: true, counted, .. } => {
+                if counted.len() >= self.recovery_quorum() {
+                    self.start_recovery(self.origin().incarnation(), false);
                 }
             }
+            // Retired origins have no payloads to fetch, so recovery always begins with a transfer.
+            _ if !self.has_machine() => self.start_download(self.reachable()),
             Role::Recovering { counted, .. } if counted.len() >= self.recovery_quorum() => {
                 self.become_member()
             }
@@ -228,9 +231,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         let Some((founders, _)) = agreed else { return };
         let newest = voters().map(|(_, ours)| ours).max().unwrap_or_default();
         self.cluster = Cluster::founded_by(founders);
-        self.learner = super::Learner::new((self.new_machine)());
-        self.start_recovery(newest);
+        self.start_recovery(newest, Rule::RelayBeforeNewLife.holds());
         if !Rule::RecoveryBeforeVoting.holds() {
+            self.start_recovery(newest, false);
+            self.has_machine = true;
             self.become_member();
         }
     }
@@ -243,36 +247,33 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
     }
 
-    fn start_recovery(&mut self, newest: Incarnation) {
-        self.incarnations[self.settings.me.get()] = newest.next_life(self.now.wall_ms);
+    fn start_recovery(&mut self, newest: Incarnation, is_relaying: bool) {
+        let own = if is_relaying { newest } else { newest.next_life() };
+        self.incarnations[self.settings.me.get()] = own;
+        self.drop_machine();
         let (counted, stateless) = Default::default();
-        self.role = Role::Recovering { has_state: false, counted, stateless };
+        self.role = Role::Recovering { is_relaying, counted, stateless };
         self.download = None;
         self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
     }
 
     fn become_member(&mut self) {
         self.role = Role::Member;
-        self.log.start_afresh();
+        self.start_log_afresh();
         self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
     }
 
-    /// Retired origins have no payloads to fetch, so recovery always begins with a transfer.
-    pub(super) fn needs_first_transfer(&self) -> bool {
-        matches!(self.role, Role::Recovering { has_state: false, .. })
-    }
-
-    pub(super) fn on_installed(&mut self) {
-        if let Role::Recovering { has_state, .. } = &mut self.role {
-            *has_state = true;
-        }
+    /// Whether our incarnation is only borrowed from an earlier run.
+    pub(super) fn is_relaying(&self) -> bool {
+        matches!(self.role, Role::Recovering { is_relaying: true, .. })
     }
 
     /// A voter whose ballot we have absorbed counts if it had our new incarnation on disk: from
     /// then on, its messages void any vote that we cast before.
     pub(super) fn count_for_recovery(&mut self, voter: ReplicaIndex, stored: Incarnation) {
         if let Role::Recovering { counted, .. } = &mut self.role
-            && stored == self.incarnations[self.settings.me.get()]
+            && (stored == self.incarnations[self.settings.me.get()]
+                || !Rule::RecoveryIsStored.holds())
         {
             counted.insert(voter);
         }
@@ -295,7 +296,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     pub(super) fn on_superseded(&mut self, newer: Incarnation) {
         match self.role {
-            Role::Recovering { .. } => self.start_recovery(newer),
+            Role::Recovering { .. } => self.start_recovery(newer, Rule::RelayBeforeNewLife.holds()),
             _ => self.halt = Some(Halt::Superseded),
         }
     }

@@ -10,6 +10,8 @@ use crate::lattice::CommandId;
 use crate::rope::Rope;
 
 pub const HEADER: usize = 8;
+/// A body this large can take a while to cross a link.
+pub const LARGE_BYTES: usize = 16 << 10;
 const MAX_BODY: usize = 1 << 30;
 /// Room for a body is set aside before it comes, up to this much.
 const RESERVED_BYTES: usize = 16 << 20;
@@ -136,6 +138,12 @@ impl Deframer {
             }
         }
         Ok(())
+    }
+
+    /// Whether part of a large frame has come, and the rest has not.
+    pub fn is_in_large_frame(&self) -> bool {
+        self.header_bytes == HEADER
+            && parse_header(self.header).is_ok_and(|(length, _)| length >= LARGE_BYTES)
     }
 
     /// Takes what belongs to the unfinished frame, and says whether it is whole now.

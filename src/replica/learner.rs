@@ -108,6 +108,11 @@ impl<M: StateMachine> Image<M> {
         Ok(())
     }
 
+    /// Known from the first chunk on.
+    pub fn applied(&self) -> &CommandSet {
+        &self.learner.applied
+    }
+
     pub fn finish(self) -> Result<(Learner<M>, Seq), Malformed> {
         Ok((self.learner, self.seq.ok_or(Malformed)?))
     }

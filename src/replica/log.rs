@@ -61,13 +61,16 @@ impl Log {
         Self { records: Rope::default(), wanted: false, afresh: true, written, synced }
     }
 
-    /// The state no longer follows from what was logged.
-    pub fn start_afresh(&mut self) {
-        self.afresh = true;
-    }
-
     pub fn has_synced(&self, ticket: Ticket) -> bool {
         self.synced.ticket >= ticket
+    }
+
+    pub fn last_synced(&self) -> Ticket {
+        self.synced.ticket
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.synced.ticket < self.written.ticket
     }
 
     /// A stalled disk must not fill the memory.
@@ -90,8 +93,23 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.settings.has_disk && !matches!(self.role, Role::Recovering { .. })
     }
 
+    /// The next write starts a log that does not follow on from the last, so needs a snapshot.
+    pub fn start_log_afresh(&mut self) {
+        self.log.afresh = true;
+        self.log.records.clear(EAGER_BYTES);
+    }
+
+    pub fn starts_log_afresh(&self) -> bool {
+        self.log.afresh
+    }
+
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.log.records.len() as u64
+    }
+
     pub(super) fn log_payload(&mut self, id: CommandId) {
         if self.is_logging()
+            && !self.log.afresh
             && let Some(batch) = self.payloads.payload(id)
         {
             put_payload(&mut self.log.records, id, batch);
@@ -99,7 +117,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Returns the ticket of a write that will hold the present state.
-    pub(super) fn request_sync(&mut self) -> Ticket {
+    pub fn request_sync(&mut self) -> Ticket {
         self.log.wanted = true;
         Ticket(if self.settings.has_disk { self.log.written.ticket.0 + 1 } else { 0 })
     }
@@ -128,6 +146,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         let log = &self.log;
         self.is_logging()
             && self.halt.is_none()
+            && (self.has_machine() || !log.afresh)
             && (log.wanted
                 || log.afresh
                 || log.records.len() >= EAGER_BYTES
@@ -143,10 +162,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.apply_learned();
         let mut records = std::mem::replace(&mut self.log.records, spare);
         let continues = !std::mem::take(&mut self.log.afresh);
-        let checkpoint = (checkpoint || !continues).then(|| {
-            if !continues {
-                records.clear(EAGER_BYTES);
-            }
+        let checkpoint = (checkpoint && self.has_machine() || !continues).then(|| {
             for (id, batch) in self.payloads.unlearned(self.gla.learned()) {
                 put_payload(&mut records, id, batch);
             }

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::clocks::ClusterTime;
 use crate::codec::{Malformed, Put, Reader};
 use crate::lattice::{Origin, Stamp};
 
@@ -27,6 +28,13 @@ pub trait StateMachine: 'static {
     /// The caller gets `update` back, so anything that was read here can be left in it.
     fn prepare(&self, update: &mut Self::Update, effects: &mut Effects<'_>);
 
+    /// About how many bytes of effects an update will yield, if that is known. Not part of the API.
+    #[doc(hidden)]
+    fn size_hint(update: &Self::Update) -> Option<usize> {
+        let _ = update;
+        None
+    }
+
     /// Applies one effect. Effects are stored, so later versions of a program must read old ones.
     fn apply(&mut self, effect: &[u8], stamp: Stamp);
 
@@ -49,6 +57,12 @@ pub trait StateMachine: 'static {
     /// The state as it is now, in chunks. They are drawn one at a time while later effects are
     /// applied, and must not include those. Aim for chunks of well under a megabyte.
     fn snapshot(&self) -> Snapshot;
+
+    /// No less than the bytes that a snapshot would take, if that is known. Not part of the API.
+    #[doc(hidden)]
+    fn size(&self) -> Option<usize> {
+        None
+    }
 
     /// Adds the next chunk of a snapshot to a machine that started empty.
     ///
@@ -73,7 +87,7 @@ pub struct Effects<'a> {
     batch: &'a mut Vec<u8>,
     last: Stamp,
     local_ms: u64,
-    majority_ms: u64,
+    pub(crate) cluster: ClusterTime,
     pub(crate) pushed: bool,
     pub(crate) resume: bool,
 }
@@ -84,9 +98,9 @@ impl<'a> Effects<'a> {
         batch: &'a mut Vec<u8>,
         last: Stamp,
         local_ms: u64,
-        majority_ms: u64,
+        cluster: ClusterTime,
     ) -> Self {
-        Self { batch, last, local_ms, majority_ms, pushed: false, resume: false }
+        Self { batch, last, local_ms, cluster, pushed: false, resume: false }
     }
 
     pub(crate) fn last_stamp(&self) -> Stamp {
@@ -128,7 +142,7 @@ impl<'a> Effects<'a> {
 
     /// A time that the clocks of a majority, this one among them, have all reached.
     pub fn majority_clock_ms(&self) -> u64 {
-        self.majority_ms.min(self.local_ms)
+        self.cluster.reached_ms.min(self.local_ms)
     }
 }
 
@@ -169,6 +183,7 @@ pub(crate) fn first_time(batch: &[u8]) -> u64 {
 pub struct Upkeep<U> {
     horizon: Stamp,
     local_ms: u64,
+    pub(crate) cluster: ClusterTime,
     pub(crate) again: bool,
     pub(crate) wants_horizon: bool,
     pub(crate) update: Option<U>,
@@ -176,7 +191,8 @@ pub struct Upkeep<U> {
 
 impl<U> Upkeep<U> {
     pub(crate) fn new(horizon: Stamp, local_ms: u64) -> Self {
-        Self { horizon, local_ms, again: false, wants_horizon: false, update: None }
+        let cluster = ClusterTime { reached_ms: local_ms, now_ms: local_ms };
+        Self { horizon, local_ms, cluster, again: false, wants_horizon: false, update: None }
     }
 
     /// Every effect up to this stamp has been applied here, and every effect still to come was

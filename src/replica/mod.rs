@@ -6,26 +6,33 @@
 //! [`Replica::take_write`]. `advance` is also due after [`Replica::pause_ms`].
 
 mod barrier;
+mod clocks;
 mod counters;
+mod download;
 mod exchange;
 mod fetch;
 mod formation;
 pub mod frames;
+mod health;
 mod learner;
 mod log;
 mod machine;
 pub mod message;
+mod parked;
 mod payloads;
 mod requests;
 mod survey;
-mod transfer;
+mod upload;
+mod window;
 
 use std::rc::Rc;
 
 #[cfg(feature = "internals")]
 pub use barrier::BarrierId;
 pub use barrier::Barriers;
+pub use clocks::ClusterTime;
 pub use counters::{Counters, Histogram};
+pub use health::Hindrance;
 pub use log::{Checkpoint, Loader, Ticket, Write};
 pub(crate) use machine::effects_in;
 pub use machine::{Batch, Effects, Snapshot, StateMachine, Upkeep};
@@ -33,14 +40,16 @@ pub use requests::{Completion, Failure, Request};
 
 use crate::agreement::Gla;
 use crate::lattice::{Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, Seq};
+use clocks::Clocks;
+use download::Download;
 use exchange::Peer;
 use formation::{Cluster, Role};
+use health::Health;
 use learner::Learner;
 use log::Log;
 use payloads::Payloads;
 use requests::Requests;
 use survey::Survey;
-use transfer::Download;
 
 const TICK_MS: u64 = 5;
 const HEARTBEAT_MS: u64 = 200;
@@ -55,7 +64,7 @@ pub struct Settings {
     pub request_timeout_ms: u64,
     /// The cap on `LV`. A replica that is further behind gets a state transfer.
     pub history_bytes: usize,
-    /// New updates wait while this much of our own is not yet learned.
+    /// At the latest, large updates wait once this much of our own is not yet learned.
     pub unlearned_bytes: usize,
     /// About how much payload one `poll_transmit` hands out.
     pub transmit_bytes: usize,
@@ -130,11 +139,16 @@ pub struct Replica<M: StateMachine, T> {
     barriers: Barriers,
     payloads: Payloads,
     learner: Learner<M>,
+    /// Otherwise the learner's is empty, and nothing is voted on or served until a copy has come.
+    has_machine: bool,
     requests: Requests<M, T>,
     log: Log,
     download: Option<Download<M>>,
     /// Extra room for the payloads that pile up during a state transfer.
     download_allowance: usize,
+    next_download_ms: u64,
+    clocks: Clocks,
+    health: Health,
     survey: Survey,
     upkeep_is_due: bool,
     next_upkeep_update_ms: u64,
@@ -148,6 +162,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         Self {
             role: Role::blank(&mut random, 0, true),
             learner: Learner::new(new_machine()),
+            has_machine: true,
+            requests: Requests::new(&settings),
             settings,
             new_machine,
             random,
@@ -161,10 +177,12 @@ impl<M: StateMachine, T> Replica<M, T> {
             gla: Gla::new(settings.me, settings.replicas, settings.has_disk),
             barriers: Barriers::new(settings.me, settings.replicas),
             payloads: Payloads::default(),
-            requests: Requests::default(),
             log: Log::new(),
             download: None,
             download_allowance: 0,
+            next_download_ms: 0,
+            clocks: Clocks::default(),
+            health: Health::default(),
             survey: Survey::default(),
             upkeep_is_due: false,
             next_upkeep_update_ms: 0,
@@ -195,7 +213,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.advance_role();
         self.retry_parked();
         self.apply_learned();
-        while self.is_voting() {
+        while self.is_serving() {
             let seq = self.gla.seq();
             self.pass_barriers();
             self.serve();
@@ -233,7 +251,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Whether there was anything to apply.
     fn apply_learned(&mut self) -> bool {
-        if self.learner.applied == *self.gla.learned() {
+        if !self.has_machine || self.learner.applied == *self.gla.learned() {
             return false;
         }
         self.learner
@@ -262,7 +280,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.log_lazily();
             self.truncate_history();
         }
-        self.requests.expire(now_ms);
+        self.requests.expire(now_ms, &self.settings);
         self.gla.tick();
         // Ask again at doubling intervals, up to a few ticks.
         let waited_ticks =
@@ -276,13 +294,15 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         self.tick_roll_call(heartbeat);
         self.tick_transfers();
-        if self.is_voting() {
+        self.tick_health();
+        if self.is_serving() {
             self.run_upkeep();
         }
     }
 
     fn run_upkeep(&mut self) {
         let mut upkeep = Upkeep::new(self.survey.horizon(), self.now.wall_ms);
+        upkeep.cluster = self.clocks.read(self.settings.replicas, 0, self.now);
         self.learner.machine.upkeep(&mut upkeep);
         self.upkeep_is_due = upkeep.again;
         self.tick_survey(upkeep.wants_horizon);
@@ -296,7 +316,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// How long the replica may be left alone if nothing arrives.
     pub fn pause_ms(&self) -> u64 {
-        if self.needs_barrier() {
+        if self.needs_barrier() && self.is_serving() {
             return barrier::OVERLAP_MS;
         }
         let mut peers = self.settings.peers().iter().map(|peer| &self.peers[peer.get()]);
@@ -307,6 +327,18 @@ impl<M: StateMachine, T> Replica<M, T> {
                 .any(|it| it.linked && (it.told_seq < self.gla.seq() || it.parked.is_waiting()));
         let until_heartbeat = self.next_heartbeat_ms.saturating_sub(self.now.monotonic_ms);
         if busy { TICK_MS } else { until_heartbeat.max(TICK_MS) }
+    }
+
+    pub fn has_machine(&self) -> bool {
+        self.has_machine
+    }
+
+    fn drop_machine(&mut self) {
+        (self.learner.machine, self.has_machine) = ((self.new_machine)(), false);
+    }
+
+    fn is_serving(&self) -> bool {
+        self.is_voting() && self.has_machine
     }
 
     fn origin(&self) -> Origin {

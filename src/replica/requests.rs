@@ -3,14 +3,17 @@
 use std::collections::VecDeque;
 
 use super::barrier::BarrierId;
+use super::clocks::ClusterTime;
 use super::machine::{Effects, StateMachine};
-use super::{Replica, payloads};
+use super::window::Window;
+use super::{Replica, Settings, payloads};
 use crate::lattice::{CommandId, Stamp};
 use crate::rules::Rule;
 
 /// A batch is closed once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
-const MAX_UNLEARNED_BATCHES: usize = 1024;
+/// An update up to this size does not queue behind larger ones.
+const SMALL_BYTES: usize = 16 << 10;
 const MAX_REQUESTS: usize = 1 << 17;
 
 pub enum Request<M: StateMachine> {
@@ -31,7 +34,8 @@ pub enum Failure {
     /// This replica is forming or recovering. Nothing was changed.
     #[error("this replica is forming or recovering; nothing was changed")]
     Loading,
-    /// The limit of [`max_in_flight`](crate::Builder::max_in_flight) is reached. Nothing was changed.
+    /// The limit of [`max_in_flight`](crate::Builder::max_in_flight) is reached, or updates come
+    /// faster than the links and disks take them. Nothing was changed.
     #[error("too many operations are under way; nothing was changed")]
     Busy,
     /// This replica has stopped. An update may still take effect, once.
@@ -53,6 +57,25 @@ struct Pending<M: StateMachine, T> {
     deadline_ms: u64,
 }
 
+impl<M: StateMachine, T> Pending<M, T> {
+    /// About how much it will write, if that is known.
+    fn size(&self) -> Option<usize> {
+        match &self.request {
+            Request::Update(update) => M::size_hint(update),
+            Request::Query(_) => Some(0),
+        }
+    }
+
+    fn is_small(&self) -> bool {
+        self.size().is_some_and(|size| size <= SMALL_BYTES)
+    }
+
+    /// Whether less than this many quarters of the timeout are left to it.
+    fn is_down_to(&self, quarters: u64, now_ms: u64, settings: &Settings) -> bool {
+        self.deadline_ms <= now_ms + settings.request_timeout_ms * quarters / 4
+    }
+}
+
 struct Proposed<M: StateMachine, T> {
     pending: Pending<M, T>,
     batch: u64,
@@ -61,41 +84,39 @@ struct Proposed<M: StateMachine, T> {
 
 pub struct Requests<M: StateMachine, T> {
     waiting: VecDeque<(BarrierId, Pending<M, T>)>,
+    /// Past their barrier, and waiting for room in the window.
+    held: VecDeque<Pending<M, T>>,
     proposed: VecDeque<Proposed<M, T>>,
     done: VecDeque<Completion<M, T>>,
     open_batch: Vec<u8>,
     next_batch: u64,
-    /// The costs of our own batches that are not yet learned, oldest first.
-    unlearned: VecDeque<usize>,
-    unlearned_bytes: usize,
+    window: Window,
     issued_time: u64,
     upkeep_running: bool,
 }
 
-impl<M: StateMachine, T> Default for Requests<M, T> {
-    fn default() -> Self {
+impl<M: StateMachine, T> Requests<M, T> {
+    pub fn new(settings: &Settings) -> Self {
         Self {
             waiting: VecDeque::new(),
+            held: VecDeque::new(),
             proposed: VecDeque::new(),
             done: VecDeque::new(),
             open_batch: Vec::new(),
             next_batch: 0,
-            unlearned: VecDeque::new(),
-            unlearned_bytes: 0,
+            window: Window::new(settings),
             issued_time: 0,
             upkeep_running: false,
         }
     }
-}
 
-impl<M: StateMachine, T> Requests<M, T> {
     pub fn len(&self) -> usize {
-        self.waiting.len() + self.proposed.len()
+        self.waiting.len() + self.held.len() + self.proposed.len()
     }
 
     /// The counters of our batches that are not yet learned.
     pub fn unlearned_batches(&self) -> std::ops::Range<u64> {
-        self.next_batch - self.unlearned.len() as u64..self.next_batch
+        self.next_batch - self.window.batches() as u64..self.next_batch
     }
 
     fn finish(&mut self, pending: Pending<M, T>, outcome: Result<Option<M::Answer>, Failure>) {
@@ -107,7 +128,11 @@ impl<M: StateMachine, T> Requests<M, T> {
         }
     }
 
-    pub fn expire(&mut self, now_ms: u64) {
+    pub fn expire(&mut self, now_ms: u64, settings: &Settings) {
+        // Started any later, it would likely time out, and leave its outcome unknown.
+        while let Some(pending) = self.held.pop_front_if(|it| it.is_down_to(2, now_ms, settings)) {
+            self.finish(pending, Err(Failure::Busy));
+        }
         while let Some((_, pending)) = self.waiting.pop_front_if(|(_, it)| it.deadline_ms <= now_ms)
         {
             self.finish(pending, Err(Failure::Unavailable));
@@ -143,10 +168,13 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn enqueue(&mut self, request: Request<M>, token: Option<T>, now_ms: u64) {
         let deadline_ms = now_ms.saturating_add(self.settings.request_timeout_ms);
         let pending = Pending { request, token, deadline_ms };
-        if !self.is_voting() {
+        let is_jammed = |oldest: &Pending<M, T>| oldest.is_down_to(3, now_ms, &self.settings);
+        if !self.is_serving() {
             self.requests.finish(pending, Err(Failure::Loading));
         } else if self.requests.len() >= MAX_REQUESTS {
             self.requests.finish(pending, Err(Failure::Unavailable));
+        } else if self.requests.held.front().is_some_and(is_jammed) && !pending.is_small() {
+            self.requests.finish(pending, Err(Failure::Busy));
         } else {
             // R1 and R2: nothing is read or stamped until a barrier that starts later is passed.
             let barrier =
@@ -166,44 +194,62 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Finishes the operations that can finish, and prepares those that can start.
     pub(super) fn serve(&mut self) {
-        while !self.requests.unlearned.is_empty()
+        if self.requests.len() == 0 && self.requests.window.batches() == 0 {
+            return;
+        }
+        let (now, passed) = (self.now, self.barriers.passed());
+        let time = self.clocks.read(self.settings.replicas, self.barriers.majority_clock_ms(), now);
+        while self.requests.window.batches() > 0
             && self.learner.applied.has(self.own_id(self.requests.unlearned_batches().start))
         {
-            self.requests.unlearned_bytes -=
-                self.requests.unlearned.pop_front().unwrap_or_default();
+            self.requests.window.on_oldest_learned(now.monotonic_ms);
         }
         let learned_below = self.requests.unlearned_batches().start;
-        while self
-            .requests
-            .proposed
-            .front()
-            .is_some_and(|it| it.batch < learned_below && (!it.resume || self.has_room()))
+        while (self.requests.proposed.front())
+            .is_some_and(|it| it.batch < learned_below && (!it.resume || self.has_room_for_small()))
             && let Some(Proposed { mut pending, resume, .. }) = self.requests.proposed.pop_front()
         {
             if resume {
                 // Its barrier still holds, and it has made progress.
-                pending.deadline_ms = self.now.monotonic_ms + self.settings.request_timeout_ms;
-                self.run(pending);
+                pending.deadline_ms = now.monotonic_ms + self.settings.request_timeout_ms;
+                self.run(pending, time);
             } else {
                 self.requests.finish(pending, Ok(None));
             }
         }
-        let passed = self.barriers.passed();
-        while self.has_room()
-            && let Some((_, pending)) = self.requests.waiting.pop_front_if(|(id, _)| *id <= passed)
+        while self.requests.held.front().is_some_and(|it| self.has_room_for(it))
+            && let Some(pending) = self.requests.held.pop_front()
         {
-            self.run(pending);
+            self.run(pending, time);
+        }
+        while let Some((_, pending)) = self.requests.waiting.pop_front_if(|(id, _)| *id <= passed) {
+            if (self.requests.held.is_empty() || pending.is_small()) && self.has_room_for(&pending)
+            {
+                self.run(pending, time);
+            } else {
+                self.requests.held.push_back(pending);
+            }
         }
         self.close_batch();
     }
 
-    fn has_room(&self) -> bool {
-        self.requests.unlearned.len() < MAX_UNLEARNED_BATCHES
-            && self.requests.unlearned_bytes < self.settings.unlearned_bytes
+    fn has_room_for_small(&self) -> bool {
+        self.requests.window.has_spare_batch()
+            && self.requests.window.is_ajar(self.requests.open_batch.len())
             && !self.log.is_backed_up(&self.settings)
     }
 
-    fn run(&mut self, mut pending: Pending<M, T>) {
+    fn has_room_for(&self, pending: &Pending<M, T>) -> bool {
+        let window = &self.requests.window;
+        match pending.size() {
+            // Even a read may need a tick.
+            Some(0) => window.has_spare_batch(),
+            Some(..=SMALL_BYTES) => self.has_room_for_small(),
+            _ => self.has_room_for_small() && window.is_open(self.requests.open_batch.len()),
+        }
+    }
+
+    fn run(&mut self, mut pending: Pending<M, T>, time: ClusterTime) {
         let origin = self.origin();
         let requests = &mut self.requests;
         let update = match &mut pending.request {
@@ -216,8 +262,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         // R2: above every stamp learned or issued here.
         let learned_time = if Rule::R2.holds() { self.learner.latest_time } else { 0 };
         let last = Stamp { time: requests.issued_time.max(learned_time), origin };
-        let (local_ms, majority_ms) = (self.now.wall_ms, self.barriers.majority_clock_ms());
-        let mut effects = Effects::new(&mut requests.open_batch, last, local_ms, majority_ms);
+        let mut effects = Effects::new(&mut requests.open_batch, last, self.now.wall_ms, time);
         self.learner.machine.prepare(update, &mut effects);
         if !effects.pushed {
             return requests.finish(pending, Ok(None));
@@ -237,8 +282,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         let id = self.own_id(self.requests.next_batch);
         let mut batch = std::mem::take(&mut self.requests.open_batch);
         self.requests.next_batch += 1;
-        self.requests.unlearned.push_back(payloads::cost(&batch));
-        self.requests.unlearned_bytes += payloads::cost(&batch);
+        self.requests.window.on_closed(payloads::cost(&batch), self.now.monotonic_ms);
         self.counters
             .batch_effects
             .record(self.requests.issued_time + 1 - super::machine::first_time(&batch));

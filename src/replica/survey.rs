@@ -16,6 +16,7 @@ use crate::lattice::{
     CommandSet, Incarnation, Lattice, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, SetView,
     Stamp, Word,
 };
+use crate::rules::Rule;
 
 const INTERVAL_MS: u64 = 100;
 
@@ -54,7 +55,9 @@ impl Survey {
     ) {
         if id == self.id && self.unanswered.remove(from) {
             self.held.union(accepted);
-            self.held.union(buffered);
+            if Rule::SurveyCountsBuffered.holds() {
+                self.held.union(buffered);
+            }
         }
     }
 
@@ -86,9 +89,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         if let Some(mark) = survey.running
             && survey.unanswered.is_empty()
             && self.survey_answer_for(me) == survey.id
-            && self.gla.learned().contains(&survey.held)
+            && (self.gla.learned().contains(&survey.held) || !Rule::SurveyLearnsWhatIsHeld.holds())
         {
             let before = std::mem::replace(&mut self.survey.settled, mark);
+            let before = if Rule::HorizonTakesTwoSurveys.holds() { before } else { mark };
             self.survey.horizon_time = before.time;
             self.survey.running = None;
             for origin in self.retirable(&before.incarnations).collect::<Vec<_>>() {
@@ -133,6 +137,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     pub(super) fn survey_answer_for(&self, asker: ReplicaIndex) -> u64 {
         let reply = &self.peers[asker.get()].survey;
-        if reply.is_owed && self.log.has_synced(reply.ticket) { reply.id } else { 0 }
+        let is_stored = self.log.has_synced(reply.ticket) || !Rule::SurveyAnswerIsSynced.holds();
+        if reply.is_owed && is_stored { reply.id } else { 0 }
     }
 }

@@ -116,7 +116,7 @@ impl Connection<'_> {
     fn write(&mut self, cx: &mut Context<'_>) -> std::io::Result<()> {
         let session = &mut self.session;
         if session.output.has_piece() || self.stream.holds_output_back() {
-            let _ = self.stream.poll_send(cx, |out| session.output.swap_piece(&mut out.own))?;
+            let _ = self.stream.poll_send(cx, |out| session.output.hand_over(out))?;
             session.output.set_unsent(self.stream.buffered_bytes().1);
         }
         // A small reply is not worth a wake-up when it has left.

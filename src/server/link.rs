@@ -38,13 +38,14 @@ impl Link {
         newer.dialled_by_lower || !self.dialled_by_lower || newer.peer_boot != self.peer_boot
     }
 
-    /// Passes on the body of each frame that has arrived.
+    /// Passes on the body of each frame that has arrived, and says whether part of a large one has.
     pub fn read(
         &mut self,
         cx: &mut Context<'_>,
         now: Instant,
         mut receive: impl FnMut(Body<'_>) -> Result<(), Malformed>,
-    ) -> io::Result<()> {
+    ) -> io::Result<bool> {
+        let mut has_part = false;
         for _ in 0..READS_PER_TURN {
             let mut verdict = Ok(());
             let polled = self.stream.poll_receive(cx, READ_BYTES, |bytes| {
@@ -54,15 +55,15 @@ impl Link {
                 .map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "a frame was damaged"))?;
             match polled? {
                 Poll::Ready(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Poll::Ready(_) => self.heard = now,
+                Poll::Ready(_) => (self.heard, has_part) = (now, self.frames.is_in_large_frame()),
                 Poll::Pending if now > self.heard + SILENCE => {
                     return Err(io::ErrorKind::TimedOut.into());
                 }
-                Poll::Pending => return Ok(()),
+                Poll::Pending => return Ok(has_part),
             }
         }
         cx.waker().wake_by_ref();
-        Ok(())
+        Ok(has_part)
     }
 
     /// Asks `fill` for frames only once the last ones have left, which is the backpressure.

@@ -77,7 +77,7 @@ impl Reporter {
         replica: &ShardReplica<S::Machine>,
         now: Instant,
     ) {
-        let (phase, reachable) = (replica.phase(), replica.reachable());
+        let (phase, reachable) = (replica.phase(), replica.healthy());
         let (shard, figures) = (self.shard.0, &mut self.figures);
         if phase != figures.phase {
             match phase {

@@ -22,8 +22,11 @@ use crate::replica::{
 };
 use crate::storage::Journal;
 use crate::store::ShardId;
+use crate::trash;
 
 const REDIAL: Duration = Duration::from_millis(100);
+/// How long one turn may spend on freeing what was deleted.
+const FREEING_TIME: Duration = Duration::from_millis(1);
 const MARK_PROGRESS: Duration = Duration::from_millis(500);
 
 pub enum ReplyTo<M: StateMachine> {
@@ -54,6 +57,7 @@ pub struct Shard<S: Service> {
     peers: Vec<Peer>,
     started: Instant,
     next_mark: Instant,
+    next_review: Instant,
     alarm: Alarm,
     reporter: Reporter,
 }
@@ -100,6 +104,7 @@ impl<S: Service> Shard<S> {
                 peers: peers.collect(),
                 started: now,
                 next_mark: now,
+                next_review: now,
                 alarm: Alarm::default(),
                 reporter: Reporter::new(id, now),
             });
@@ -128,21 +133,25 @@ impl<S: Service> Shard<S> {
     fn turn(&mut self, cx: &mut Context<'_>) -> anyhow::Result<()> {
         let instant = Instant::now();
         self.take_mail(cx);
-        // After the mail, so that the wall clock is read after each operation arrived.
-        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let now = Now {
-            monotonic_ms: (instant - self.started).as_millis() as u64,
-            wall_ms: since_epoch.as_millis() as u64,
-        };
+        let started = self.started;
         self.each_link(instant, |link, from, replica| {
-            link.read(cx, instant, |body| replica.receive(from, body, now))
+            // A peer's clock must not seem to have been read earlier than it was.
+            if link.read(cx, instant, |body| replica.receive(from, body, now_since(started)))? {
+                replica.receive_part(from, now_since(started));
+            }
+            Ok(())
         });
+        // After the mail, so that the wall clock is read after each operation arrived.
+        let now = now_since(started);
         self.replica.advance(now);
         self.write_to_disk(cx, instant, now)?;
         self.each_link(instant, |link, to, replica| {
             link.write(cx, |out| replica.poll_transmit(to, out))
         });
         self.deliver_completions(instant);
+        if trash::empty_some(FREEING_TIME) {
+            cx.waker().wake_by_ref();
+        }
         if let Some(halt) = self.replica.halted() {
             bail!(explain(halt));
         }
@@ -215,6 +224,10 @@ impl<S: Service> Shard<S> {
             self.next_mark = instant + MARK_PROGRESS;
             journal.mark_progress();
         }
+        if instant >= self.next_review {
+            self.next_review = instant + disk::REVIEW_INTERVAL;
+            journal.review(&mut self.replica);
+        }
         let failed = "a write to the data directory failed, so nothing more is acknowledged; \
                       free space or replace the disk, then start this replica again";
         while journal.poll(cx, &mut self.replica).context(failed)? {
@@ -256,6 +269,12 @@ impl<S: Service> Shard<S> {
         });
         waits.min()
     }
+}
+
+fn now_since(started: Instant) -> Now {
+    let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let monotonic_ms = started.elapsed().as_millis() as u64;
+    Now { monotonic_ms, wall_ms: since_epoch.as_millis() as u64 }
 }
 
 fn explain(halt: Halt) -> anyhow::Error {

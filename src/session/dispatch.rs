@@ -88,6 +88,8 @@ fn admit(command: &Command, op: Op, args: Args<'_>, host: &impl Host) -> Outcome
         Err("READONLY this replica was started with --read-only; nothing was changed".into())
     } else if op.adds_data() && host.is_out_of_memory() {
         Err("OOM command not allowed when used memory > max_memory".into())
+    } else if op.adds_data() && host.is_out_of_disk() {
+        Err("OOM command not allowed when the disk is full; delete keys or free space".into())
     } else {
         Ok(())
     }

@@ -11,6 +11,7 @@ mod connection;
 mod describe;
 mod dispatch;
 mod output;
+mod pipeline;
 mod round;
 mod syntax;
 mod table;
@@ -26,6 +27,7 @@ use crate::resp::{Parsed, Parser, Protocol};
 use crate::store::{Job, ShardId};
 use connection::Client;
 use output::Output;
+use pipeline::Pipeline;
 use round::Round;
 
 const ROUND_COMMANDS: usize = 2048;
@@ -51,6 +53,9 @@ pub trait Host {
     fn password(&self) -> Option<&Secret>;
     fn is_read_only(&self) -> bool;
     fn is_out_of_memory(&self) -> bool;
+    fn is_out_of_disk(&self) -> bool {
+        false
+    }
     /// Why operations fail with `LOADING`, and what to do about it.
     fn loading_reason(&self) -> &'static str;
     /// Sections of INFO, by title.
@@ -67,6 +72,9 @@ pub struct Session {
     parsed: usize,
     needs_input: bool,
     round: Round,
+    pipeline: Pipeline,
+    /// Jobs of this round that have failed. What they are told depends on the others.
+    failed: Vec<(ShardId, Box<Job>, Failure)>,
     pub output: Output,
     commands: u64,
 }
@@ -80,6 +88,8 @@ impl Session {
             parsed: 0,
             needs_input: true,
             round: Round::new(host.shards(), host.limits().max_reply_size),
+            pipeline: Pipeline::default(),
+            failed: Vec::new(),
             output: Output::default(),
             commands: 0,
         }
@@ -107,6 +117,9 @@ impl Session {
     }
 
     pub fn feed(&mut self, bytes: &[u8]) {
+        if self.is_drained() && self.buffered_bytes() == 0 {
+            self.pipeline = Pipeline::default();
+        }
         if self.parsed >= self.input.len() - self.parsed {
             self.input.drain(..self.parsed);
             self.parsed = 0;
@@ -118,6 +131,7 @@ impl Session {
     /// Collects the replies that are ready, and starts the next round if this one is over.
     pub fn advance(&mut self, host: &impl Host) {
         loop {
+            self.answer_failed(host);
             let (limit, (piece, before)) = (self.output_limit(), self.output.end());
             if !self.round.emit(piece, limit.saturating_sub(before))
                 || self.needs_input
@@ -127,6 +141,21 @@ impl Session {
                 return;
             }
             self.start_round(host);
+        }
+    }
+
+    fn answer_failed(&mut self, host: &impl Host) {
+        if let Pipeline::TurnedAway(failure) = self.pipeline {
+            while let Some((shard, job)) = self.round.take_job() {
+                self.failed.push((shard, job, failure));
+            }
+        }
+        if self.failed.is_empty() || self.awaits_jobs() {
+            return;
+        }
+        for (shard, mut job, failure) in self.failed.drain(..) {
+            job.fail(pipeline::UNKNOWN, &self.pipeline.refusal(failure, host));
+            self.round.put_back(shard, job);
         }
     }
 
@@ -184,8 +213,10 @@ impl Session {
             self.parsed = 0;
             self.parser.shrink();
         }
-        // Growing bit by bit would copy a large value again and again.
-        self.input.reserve(self.input_announced());
+        // Growing bit by bit would copy a large value again and again, but a length is only a claim.
+        if self.input_announced() <= 16 * (self.input.len() - self.parsed) {
+            self.input.reserve(self.input_announced());
+        }
     }
 
     fn close_with(&mut self, error: &str) {
@@ -213,22 +244,17 @@ impl Session {
     pub fn job_done(
         &mut self,
         shard: ShardId,
-        mut job: Box<Job>,
+        job: Box<Job>,
         failure: Option<Failure>,
-        host: &impl Host,
+        _: &impl Host,
     ) {
-        const UNKNOWN: &str =
-            "TIMEOUT no majority confirmed the write in time; it may still take effect";
-        const UNCHANGED: &str =
-            "CLUSTERDOWN no majority of replicas answered in time; nothing was changed";
-        match failure {
-            None => {}
-            Some(Failure::Loading) => {
-                job.fail(UNKNOWN, &format!("LOADING {}", host.loading_reason()))
-            }
-            Some(_) => job.fail(UNKNOWN, UNCHANGED),
+        if job.has_writes() && (failure.is_none() || job.has_run_a_write()) {
+            self.pipeline = Pipeline::HasWritten;
         }
-        self.round.put_back(shard, job);
+        match failure {
+            Some(failure) => self.failed.push((shard, job, failure)),
+            None => self.round.put_back(shard, job),
+        }
     }
 
     /// Input that has not been parsed, and output that has not been written.
@@ -238,7 +264,7 @@ impl Session {
 
     /// Whether a job is with a shard.
     pub fn awaits_jobs(&self) -> bool {
-        self.round.awaits_jobs()
+        self.round.jobs_away() > self.failed.len()
     }
 
     /// Whether every command that has arrived whole is answered, and the answer handed over.

@@ -1,8 +1,13 @@
 //! Replies that wait for the client, in pieces, so that a large backlog is never copied to grow.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
+
+use crate::rope::Rope;
 
 const PIECE_BYTES: usize = 256 << 10;
+/// More than a turn can add, or a client that reads at once would still fall behind.
+const SEND_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
 pub struct Output {
@@ -32,11 +37,16 @@ impl Output {
         self.bytes() > self.unsent
     }
 
-    /// Hands the next piece over, in exchange for an empty buffer.
-    pub fn swap_piece(&mut self, empty: &mut Vec<u8>) {
-        match self.full.pop_front() {
-            Some(piece) => (self.full_bytes, *empty) = (self.full_bytes - piece.len(), piece),
-            None => std::mem::swap(&mut self.last, empty),
+    /// Hands over what comes next, to an empty rope.
+    pub fn hand_over(&mut self, out: &mut Rope) {
+        if self.full.is_empty() {
+            return std::mem::swap(&mut self.last, &mut out.own);
+        }
+        while out.len() < SEND_BYTES
+            && let Some(piece) = self.full.pop_front()
+        {
+            self.full_bytes -= piece.len();
+            out.append(&Rc::new(piece));
         }
     }
 

@@ -61,8 +61,8 @@ impl Round {
         self.steps.is_empty()
     }
 
-    pub fn awaits_jobs(&self) -> bool {
-        self.outstanding > 0
+    pub fn jobs_away(&self) -> usize {
+        self.outstanding
     }
 
     pub fn local_bytes(&self) -> usize {

@@ -16,13 +16,14 @@ const SMALL_GROUP_BYTES: usize = 16 << 10;
 pub const KEPT_BUFFER_BYTES: usize = 8 << 20;
 
 enum Step<D: Disk> {
-    Creating(Pin<Box<dyn Future<Output = io::Result<D::File>>>>),
+    Opening(Pin<Box<dyn Future<Output = io::Result<D::File>>>>),
     Committing(D::Commit),
+    Failed,
 }
 
 pub struct Appender<D: Disk> {
     disk: Rc<D>,
-    /// Absent until the first write to a new log has made it.
+    /// Absent before a log's first write, and after a write has failed.
     file: Option<D::File>,
     /// Where the write under way starts, and where the next will.
     start: u64,
@@ -66,30 +67,51 @@ impl<D: Disk> Appender<D> {
         length as u64
     }
 
-    fn next_step(&mut self, log: Generation) -> Step<D> {
-        let Some(file) = &self.file else {
-            let disk = Rc::clone(&self.disk);
-            let create = async move { disk.create(&log.log_name(), Usage::Commits).await };
-            return Step::Creating(Box::pin(create));
-        };
-        Step::Committing(self.disk.commit(file, self.start, std::mem::take(&mut self.sectors)))
+    /// Starts again on a write that failed. The log is first cut back to where it began, because a
+    /// file system may take what it failed to write for written.
+    pub fn retry(&mut self, log: Generation) {
+        if matches!(self.step, Some(Step::Failed)) {
+            self.sectors.resize((self.end - self.start) as usize, 0);
+            (self.file, self.zeroed_to) = (None, self.end);
+            self.step = Some(self.next_step(log));
+        }
     }
 
-    /// Ready when the write under way is on disk, and so never if there is none.
+    fn next_step(&mut self, log: Generation) -> Step<D> {
+        if let Some(file) = &self.file {
+            let sectors = std::mem::take(&mut self.sectors);
+            return Step::Committing(self.disk.commit(file, self.start, sectors));
+        }
+        let (disk, name, length) = (Rc::clone(&self.disk), log.log_name(), self.start);
+        Step::Opening(Box::pin(async move {
+            match length {
+                0 => disk.create(&name, Usage::Commits).await,
+                _ => disk.reopen(&name, length).await,
+            }
+        }))
+    }
+
+    /// Ready when the write under way is on disk or has just failed, and so never if there is none.
     pub fn poll(&mut self, cx: &mut Context<'_>, log: Generation) -> Poll<io::Result<()>> {
+        let outcome = ready!(self.poll_steps(cx, log));
+        self.step = outcome.is_err().then_some(Step::Failed);
+        if outcome.is_ok() && self.sectors.capacity() > KEPT_BUFFER_BYTES {
+            self.sectors = Sectors::new();
+        }
+        Poll::Ready(outcome)
+    }
+
+    fn poll_steps(&mut self, cx: &mut Context<'_>, log: Generation) -> Poll<io::Result<()>> {
         loop {
             match &mut self.step {
-                None => return Poll::Pending,
-                Some(Step::Creating(creating)) => {
-                    self.file = Some(ready!(creating.as_mut().poll(cx))?);
+                None | Some(Step::Failed) => return Poll::Pending,
+                Some(Step::Opening(opening)) => {
+                    self.file = Some(ready!(opening.as_mut().poll(cx))?);
                     self.step = Some(self.next_step(log));
                 }
                 Some(Step::Committing(commit)) => {
-                    let (sectors, outcome) = ready!(Pin::new(commit).poll(cx));
-                    self.step = None;
-                    if sectors.capacity() <= KEPT_BUFFER_BYTES {
-                        self.sectors = sectors;
-                    }
+                    let outcome;
+                    (self.sectors, outcome) = ready!(Pin::new(commit).poll(cx));
                     return Poll::Ready(outcome);
                 }
             }

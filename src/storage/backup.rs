@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 
 use super::ReadError;
 use super::blocks::{BlockReader, BlockWriter};
-use crate::store::{Store, redistribute};
+use crate::store::{ExportedTime, Store, redistribute};
 
 const MAGIC: &[u8; 8] = b"larsmBAK";
 
@@ -38,9 +38,9 @@ impl<W: Write> BackupWriter<W> {
 /// returns the seed that names it.
 pub fn read(input: impl Read, shards: &mut [Option<Store>]) -> Result<u64, ReadError> {
     let (mut blocks, id) = BlockReader::start(MAGIC, input)?;
-    let mut time_ms = 0;
+    let mut time = ExportedTime::default();
     while let Some(block) = blocks.next_block()? {
-        redistribute(block, &mut time_ms, shards)?;
+        redistribute(block, &mut time, shards)?;
     }
     Ok((id ^ u64::from(blocks.checksum())).max(1))
 }

@@ -4,11 +4,12 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT, Owner, ReadError};
+use super::{Allowance, FORMAT, Owner, ReadError};
 use crate::config::Config;
 use crate::store::ShardId;
 
@@ -89,7 +90,16 @@ pub struct DataDir {
     identity: Identity,
     /// Whether every shard has been given its files.
     is_complete: bool,
+    /// Whether the identity file is as it should be. On a full disk it could not be written again.
+    has_identity: bool,
+    allowance: Arc<Allowance>,
     lock: File,
+}
+
+impl Drop for DataDir {
+    fn drop(&mut self) {
+        self.allowance.stop();
+    }
 }
 
 impl DataDir {
@@ -120,6 +130,7 @@ impl DataDir {
 
     /// Lets another replica open it while this value is still shared. Nothing may write after this.
     pub fn unlock(&self) {
+        self.allowance.stop();
         // Closing the file releases the lock in any case.
         let _ = self.lock.unlock();
     }
@@ -136,7 +147,17 @@ impl DataDir {
                 )
             })?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), identity, is_complete: false, lock }),
+            Ok(()) => {
+                let (path, allowance) = (path.to_owned(), Allowance::watch(path.to_owned())?);
+                Ok(Self {
+                    path,
+                    identity,
+                    is_complete: false,
+                    has_identity: false,
+                    allowance,
+                    lock,
+                })
+            }
             Err(TryLockError::WouldBlock) => bail!(
                 "the data directory {} is locked by another larsm; stop that one, or give each replica its own",
                 path.display()
@@ -158,7 +179,7 @@ impl DataDir {
         };
         self.is_complete = true;
         match Identity::parse(&bytes) {
-            Some(stored) => self.identity.require(stored)?,
+            Some(stored) => self.has_identity = self.identity.require(stored).map(|()| true)?,
             // Each shard's manifest says whose it is too.
             None => tracing::warn!("the identity file is damaged, and will be written again"),
         }
@@ -173,6 +194,10 @@ impl DataDir {
         &self.identity
     }
 
+    pub fn allowance(&self) -> &Arc<Allowance> {
+        &self.allowance
+    }
+
     pub fn is_complete(&self) -> bool {
         self.is_complete
     }
@@ -185,7 +210,9 @@ impl DataDir {
 
     /// Records that every shard has its files, so that from now on their absence is damage.
     pub fn mark_complete(&self) -> anyhow::Result<()> {
-        self.write(IDENTITY, &self.identity.to_text()?)?;
+        if !self.has_identity {
+            self.write(IDENTITY, &self.identity.to_text()?)?;
+        }
         if self.path.join(RESTORING).exists() {
             fs::remove_file(self.path.join(RESTORING))?;
             File::open(&self.path)?.sync_all()?;

@@ -4,11 +4,13 @@ use std::io;
 use std::rc::Rc;
 
 use super::blocks::BlockReader;
-use super::journal::{Journal, SNAPSHOT_MAGIC};
+use super::draft::SNAPSHOT_MAGIC;
+use super::journal::Journal;
 use super::manifest::{self, Generation, Manifest, Owner};
 use super::sectors::{self, SECTOR};
 use super::{Disk, ReadError};
 use crate::replica::{Loader, Replica, StateMachine};
+use crate::rules::Rule;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Found {
@@ -43,13 +45,12 @@ pub async fn open<D: Disk, M: StateMachine, T>(
     };
     match loaded {
         Ok((replica, length)) => {
-            // After kill -9 these may hold writes that never reached the disk, and we build on them.
-            journal.manifest_file = Some(disk.reopen(manifest::NAME, SECTOR as u64).await?);
-            let file = disk.reopen(&journal.generation.log_name(), length).await?;
-            journal.appender.resume(file, length);
             for name in disk.list()?.into_iter().filter(|name| is_leftover(name, &journal.stored)) {
                 disk.remove(&name).await?;
             }
+            journal.manifest_file = Some(disk.reopen(manifest::NAME, SECTOR as u64).await?);
+            let file = disk.reopen(&journal.generation.log_name(), length).await?;
+            journal.appender.resume(file, length);
             Ok((replica, journal, Found::State))
         }
         Err(ReadError::Damaged(cause)) => {
@@ -65,10 +66,17 @@ pub async fn open<D: Disk, M: StateMachine, T>(
     }
 }
 
+fn read_medium(disk: &impl Disk, name: &str) -> io::Result<impl io::Read> {
+    if Rule::ReplayTheMedium.holds() {
+        disk.forget_cache(name)?;
+    }
+    disk.read(name)
+}
+
 fn read_manifest(disk: &impl Disk, expected: bool) -> Result<Option<Manifest>, ReadError> {
     let name = manifest::NAME;
     naming(name, || {
-        let manifest = match disk.read(name) {
+        let manifest = match read_medium(disk, name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             input => Manifest::read(input?)?,
         };
@@ -87,6 +95,12 @@ fn naming<R>(name: &str, read: impl FnOnce() -> Result<R, ReadError>) -> Result<
         ReadError::Io(error) if error.kind() == io::ErrorKind::NotFound => {
             ReadError::Damaged(format!("{name} is missing"))
         }
+        // What the disk or the file system says of a part that it cannot give back.
+        ReadError::Io(error)
+            if matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG)) =>
+        {
+            ReadError::Damaged(format!("{name} is damaged: {error}"))
+        }
         ReadError::Io(error) => io::Error::new(error.kind(), format!("{name}: {error}")).into(),
     })
 }
@@ -100,8 +114,9 @@ fn replay<D: Disk, M: StateMachine, T>(
 ) -> Result<(Replica<M, T>, u64), ReadError> {
     let mut loader = Loader::new(blank);
     let name = manifest.snapshot.snapshot_name();
-    journal.snapshot_bytes = naming(&name, || {
-        let (mut blocks, generation) = BlockReader::start(SNAPSHOT_MAGIC, disk.read(&name)?)?;
+    journal.budget.snapshot_bytes = naming(&name, || {
+        let (mut blocks, generation) =
+            BlockReader::start(SNAPSHOT_MAGIC, read_medium(disk, &name)?)?;
         if generation != manifest.snapshot.0 {
             return Err(ReadError::damaged("it is another generation's"));
         }
@@ -114,7 +129,7 @@ fn replay<D: Disk, M: StateMachine, T>(
     for log in (manifest.snapshot.0..=manifest.log.0).map(Generation) {
         let name = log.log_name();
         length = naming(&name, || {
-            let length = sectors::read(disk.read(&name)?, log, &mut last, |records| {
+            let length = sectors::read(read_medium(disk, &name)?, log, &mut last, |records| {
                 Ok(loader.records(records)?)
             })?;
             if length == 0 || log == manifest.log && last < Some(manifest.synced) {
@@ -122,7 +137,7 @@ fn replay<D: Disk, M: StateMachine, T>(
             }
             Ok(length)
         })?;
-        journal.log_bytes += length;
+        journal.budget.log_bytes += length;
     }
     (journal.stored, journal.wanted) = (manifest, manifest);
     (journal.generation, journal.group) = (manifest.log, last.unwrap_or_default());

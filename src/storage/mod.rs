@@ -2,10 +2,13 @@
 //!
 //! A shard's files are reached only through [`Disk`], so the simulator runs this code too.
 
+mod allowance;
 mod appender;
 pub mod backup;
 mod blocks;
+mod budget;
 mod data_dir;
+mod draft;
 mod journal;
 mod load;
 mod manifest;
@@ -13,6 +16,8 @@ mod sectors;
 
 use std::io;
 
+pub use allowance::{Allowance, MIN_LOG_BYTES};
+pub use budget::Space;
 pub use data_dir::{DataDir, Identity, create_durably};
 pub use journal::Journal;
 pub use load::{Found, open};
@@ -23,7 +28,7 @@ pub use sectors::{SECTOR, Sectors};
 #[cfg(feature = "internals")]
 pub mod formats {
     pub use super::blocks::BlockWriter;
-    pub use super::journal::SNAPSHOT_MAGIC;
+    pub use super::draft::SNAPSHOT_MAGIC;
     pub use super::manifest::{Generation, Manifest, NAME as MANIFEST};
     pub use super::sectors::{Group, encode as encode_group};
 }
@@ -41,15 +46,22 @@ pub enum Usage {
 /// One that a power cut interrupts may leave each 512-byte sector either old or new.
 #[allow(async_fn_in_trait, reason = "executors are single-threaded, so nothing needs to be Send")]
 pub trait Disk: 'static {
-    type File: 'static;
+    type File: Clone + 'static;
     /// Gives its bytes back.
     type Commit: Future<Output = (Sectors, io::Result<()>)> + Unpin;
 
-    /// May block: it is used only at start-up, as are `read` and `set_aside`.
+    /// May block: it is used only at start-up, as are the next three.
     fn list(&self) -> io::Result<Vec<String>>;
+    /// Has `read` give what is on the medium. After a failed sync, a cache shows more than that.
+    fn forget_cache(&self, name: &str) -> io::Result<()>;
     fn read(&self, name: &str) -> io::Result<impl io::Read>;
     /// Moves all the files out of the way, and says where to.
     fn set_aside(&self) -> io::Result<String>;
+
+    /// Records that this shard's next snapshot needs this much more room, and says how much there is.
+    fn claim(&self, bytes: u64) -> Space;
+    /// A write has found no room.
+    fn on_full(&self) {}
 
     /// Makes an empty file, replacing any of that name.
     async fn create(&self, name: &str, usage: Usage) -> io::Result<Self::File>;

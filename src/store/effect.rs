@@ -36,7 +36,7 @@ pub enum Effect<'a> {
         put: bool,
         members: &'a [u8],
     },
-    /// Raises the learned time, against which deadlines are judged.
+    /// Expires the values with a lower stamp whose deadline this time has reached.
     Tick(u64),
     /// A whole-key write to every key.
     Flush,

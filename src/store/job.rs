@@ -116,6 +116,7 @@ pub struct Job {
     /// The majority's clock at the job's barrier. If it moved on, so could the need for a tick.
     pub(super) majority_ms: Option<u64>,
     pub(super) draft: Draft,
+    has_writes: bool,
 }
 
 impl Job {
@@ -137,6 +138,7 @@ impl Job {
         args: impl IntoIterator<Item = &'a [u8]>,
     ) {
         let first = self.spans.len() as u32;
+        self.has_writes |= op.writes();
         self.commands.push(Command { op, protocol, args: first..first });
         self.extend_last(args);
     }
@@ -152,6 +154,7 @@ impl Job {
     ) {
         let span = |arg: &[u8]| Span::new(arg.as_ptr().addr() - request.as_ptr().addr(), arg.len());
         self.spans.extend(args.into_iter().map(span));
+        self.has_writes = op.writes();
         self.commands.push(Command { op, protocol, args: 0..self.spans.len() as u32 });
     }
 
@@ -176,6 +179,19 @@ impl Job {
 
     pub fn is_empty(&self) -> bool {
         self.commands.is_empty()
+    }
+
+    pub fn has_writes(&self) -> bool {
+        self.has_writes
+    }
+
+    /// Whether any of its writes has taken effect, or still may.
+    pub fn has_run_a_write(&self) -> bool {
+        self.commands[..self.reply_ends.len()].iter().any(|command| command.op.writes())
+    }
+
+    pub(super) fn bytes_to_write(&self) -> usize {
+        if self.has_writes { self.bytes.len().max(1) } else { 0 }
     }
 
     /// Replies that are ready and not yet taken. A job that has written a lot of them stops early,
@@ -227,7 +243,7 @@ impl Job {
         self.spans.clear();
         self.commands.clear();
         self.reply_ends.clear();
-        self.taken = 0;
+        (self.taken, self.has_writes) = (0, false);
         self.rewind();
     }
 }

@@ -11,6 +11,7 @@ mod segment;
 mod slot;
 mod snapshot;
 mod table;
+mod ticks;
 
 use std::cell::RefCell;
 
@@ -19,7 +20,7 @@ pub use glob::matches as glob_matches;
 pub use job::{Expiry, Job, Listing, Op, Scan};
 pub use record::Kind;
 pub use slot::{SLOTS, ShardId, slot_of};
-pub use snapshot::redistribute;
+pub use snapshot::{ExportedTime, redistribute};
 
 use crate::codec::Reader;
 use crate::lattice::Stamp;
@@ -27,21 +28,41 @@ use crate::replica::{Batch, Effects, Snapshot, StateMachine, Upkeep};
 use crate::rules::Rule;
 use record::{NEVER, Parts, Record, Value};
 use snapshot::Exports;
-use table::{Due, Hasher, Table};
+use table::{Hasher, Table};
+use ticks::Ticks;
 
 /// Segments that one round of upkeep may sweep: a millisecond or two.
-const SWEEP_BUDGET: usize = 512;
+const SWEEP_BUDGET: usize = 128;
 
 pub struct Store {
     hasher: Hasher,
     keys: Table,
-    /// The learned time. Once it passes a deadline for one reader, it has for all later ones.
-    time_ms: u64,
+    /// Once they pass a deadline for one reader, they have for all later ones.
+    ticks: Ticks,
+    expiring: Expiring,
+    /// While a snapshot is read that has a learned time but no ticks: that time.
+    unstamped_ms: u64,
     /// The latest flush.
     flushed: Stamp,
     /// Tombstones up to here may have been collected.
     collected: Stamp,
     exports: RefCell<Exports>,
+}
+
+/// Each tick is followed by a pass over the table, which frees what it has expired.
+#[derive(Default)]
+struct Expiring {
+    /// The time of the pass under way, and the segment that it has got to.
+    pass: Option<(u64, usize)>,
+    /// The highest time among the ticks that have come since it began.
+    next_ms: Option<u64>,
+}
+
+impl Expiring {
+    /// No value with a later deadline has expired and is still in the table.
+    fn up_to_ms(&self) -> u64 {
+        self.pass.map(|(time_ms, _)| time_ms).max(self.next_ms).unwrap_or(0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,11 +79,18 @@ impl Store {
         Self {
             hasher: Hasher(hash_seed),
             keys: Table::default(),
-            time_ms: 0,
+            ticks: Ticks::default(),
+            expiring: Expiring::default(),
+            unstamped_ms: 0,
             flushed: Stamp::ZERO,
             collected: Stamp::ZERO,
             exports: RefCell::default(),
         }
+    }
+
+    /// How many keys have a deadline, and the sum of those.
+    pub fn deadlines(&self) -> (usize, u128) {
+        self.keys.deadlines()
     }
 
     /// Effects are applied in causal order, so the parts that a key has when a whole-key write
@@ -86,11 +114,33 @@ impl Store {
 
     fn flush(&mut self, stamp: Stamp) {
         self.flushed = stamp;
-        for survivor in
-            std::mem::take(&mut self.keys).iter(self.hasher).filter(|it| it.stamp > stamp)
-        {
+        for survivor in std::mem::take(&mut self.keys).written_after(self.hasher, stamp) {
             self.keys.update(self.hasher, survivor.name(), |record| record.clone_from(survivor));
         }
+        // The segments are others now.
+        self.expiring.pass.iter_mut().for_each(|(_, segment)| *segment = 0);
+    }
+
+    /// A value that a tick has already expired is written as its tombstone.
+    #[inline]
+    fn write(&mut self, key: &[u8], value: Option<&[u8]>, deadline: u64, stamp: Stamp) {
+        let (value, deadline) = if self.ticks.have_expired(stamp, deadline) {
+            (None, NEVER)
+        } else {
+            (value, deadline)
+        };
+        self.keys.update(self.hasher, key, |record| record.write(key, value, deadline, stamp));
+    }
+
+    /// Whether there is more to do.
+    fn free_expired(&mut self) -> bool {
+        let Expiring { pass, next_ms } = &mut self.expiring;
+        let Some((time_ms, from)) = pass.take().or_else(|| Some((next_ms.take()?, 0))) else {
+            return false;
+        };
+        let next = self.keys.expire(self.hasher, &self.ticks, time_ms, from, SWEEP_BUDGET);
+        *pass = next.map(|segment| (time_ms, segment));
+        pass.is_some() || next_ms.is_some()
     }
 }
 
@@ -104,12 +154,16 @@ impl StateMachine for Store {
         prepare::run(self, job, effects);
     }
 
+    fn size_hint(job: &Box<Job>) -> Option<usize> {
+        Some(job.bytes_to_write())
+    }
+
     #[inline]
     fn apply(&mut self, effect: &[u8], stamp: Stamp) {
         let hasher = self.hasher;
         match Effect::read(effect) {
             Ok(Effect::Write { key, value, deadline }) if stamp > self.flushed => {
-                self.keys.update(hasher, key, |record| record.write(key, value, deadline, stamp));
+                self.write(key, value, deadline, stamp);
             }
             Ok(Effect::Add { key, base, delta }) => self.update_parts(key, base, stamp, |parts| {
                 // Wrapping is the only rule for overflow that gives one result in every order.
@@ -129,7 +183,11 @@ impl StateMachine for Store {
                     }
                 })
             }
-            Ok(Effect::Tick(time_ms)) => self.time_ms = self.time_ms.max(time_ms.min(NEVER - 1)),
+            Ok(Effect::Tick(time_ms)) => {
+                if self.ticks.add(stamp, time_ms) {
+                    self.expiring.next_ms = self.expiring.next_ms.max(Some(time_ms));
+                }
+            }
             Ok(Effect::Flush) if stamp > self.flushed => self.flush(stamp),
             Ok(Effect::Write { .. } | Effect::Flush) | Err(_) => {}
         }
@@ -137,7 +195,9 @@ impl StateMachine for Store {
 
     fn apply_large(&mut self, effect: &[u8], batch: &Batch, stamp: Stamp) {
         match Effect::read(effect) {
-            Ok(Effect::Write { key, value: Some(value), deadline }) if stamp > self.flushed => {
+            Ok(Effect::Write { key, value: Some(value), deadline })
+                if stamp > self.flushed && !self.ticks.have_expired(stamp, deadline) =>
+            {
                 let write = |it: &mut Record| it.write_in(&batch.0, key, value, deadline, stamp);
                 self.keys.update(self.hasher, key, write);
             }
@@ -162,6 +222,10 @@ impl StateMachine for Store {
         Box::new(snapshot::Chunks::of(self))
     }
 
+    fn size(&self) -> Option<usize> {
+        Some(self.keys.bytes())
+    }
+
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         Ok(snapshot::restore(self, chunk)?)
     }
@@ -169,16 +233,16 @@ impl StateMachine for Store {
     fn upkeep(&mut self, upkeep: &mut Upkeep<Box<Job>>) {
         self.exports.get_mut().expire(upkeep.local_clock_ms());
         self.collected = self.collected.max(upkeep.horizon());
-        let reached = Due { tombstone: self.collected.time, deadline: self.time_ms };
-        self.keys.sweep(self.hasher, reached, &mut { SWEEP_BUDGET });
-        let due = self.keys.due();
-        if self.keys.settle(self.hasher, SWEEP_BUDGET) || due.is_reached(reached) {
+        let is_expiring = self.free_expired();
+        self.keys.sweep(self.hasher, self.collected.time, &mut { SWEEP_BUDGET });
+        let (is_settling, due) = (self.keys.settle(self.hasher, SWEEP_BUDGET), self.keys.due());
+        if is_expiring || is_settling || due.tombstone <= self.collected.time {
             upkeep.call_again();
         }
         if due.tombstone != NEVER {
             upkeep.advance_horizon();
         }
-        if due.deadline > self.time_ms && due.deadline <= upkeep.local_clock_ms() {
+        if !is_expiring && due.deadline <= upkeep.cluster.reached_ms {
             upkeep.submit(Job::tick());
         }
     }
@@ -190,15 +254,17 @@ impl Store {
     fn look_up(&self, key: &[u8]) -> (Value<'_>, Stamp) {
         let floor = self.flushed.max(self.collected);
         match self.keys.get(self.hasher, key) {
-            Some(record) => (self.unexpired(record.value()), record.stamp.max(floor)),
+            Some(record) => (self.unexpired(record), record.stamp.max(floor)),
             None => (Value::Deleted, floor),
         }
     }
 
     #[inline]
-    fn unexpired<'a>(&self, value: Value<'a>) -> Value<'a> {
-        match value {
-            Value::String { deadline, .. } if deadline <= self.time_ms => Value::Deleted,
+    fn unexpired<'a>(&self, record: &'a Record) -> Value<'a> {
+        match record.value() {
+            Value::String { deadline, .. } if self.ticks.have_expired(record.stamp, deadline) => {
+                Value::Deleted
+            }
             value => value,
         }
     }

@@ -39,7 +39,7 @@ pub struct Run<'a, 'e> {
 pub fn run(store: &Store, job: &mut Job, effects: &mut Effects<'_>) {
     job.draft.clear();
     job.confirmed = job.reply_ends.len();
-    let majority_ms = *job.majority_ms.get_or_insert(effects.majority_clock_ms());
+    let majority_ms = *job.majority_ms.get_or_insert(effects.cluster.reached_ms);
     for command in &job.commands[job.confirmed..] {
         let start = job.replies.len();
         if start >= PAUSE_BYTES {
@@ -90,6 +90,8 @@ impl<'a> Run<'a, '_> {
                 self.push(Effect::Flush);
                 self.reply.ok();
             }
+            // If another replica's tick came first, the next pass will show what is left.
+            Op::Tick if self.store.expiring.up_to_ms() >= self.store.keys.due().deadline => {}
             Op::Tick => self.settle_deadline(self.store.keys.due().deadline).unwrap_or(()),
             read => self.read(read)?,
         }
@@ -102,14 +104,14 @@ impl<'a> Run<'a, '_> {
     }
 
     pub fn now_ms(&self) -> u64 {
-        self.effects.local_clock_ms().max(self.store.time_ms)
+        self.effects.cluster.now_ms
     }
 
-    /// If a majority's clocks have passed a deadline and the learned time has not, gets a tick
-    /// learned first. One fast clock therefore expires nothing.
+    /// If a majority's clocks have passed the deadline of a value that has not expired, gets a
+    /// tick learned first. One fast clock therefore expires nothing.
     #[inline]
     pub fn settle_deadline(&mut self, deadline: u64) -> Result<(), Stop> {
-        if deadline > self.majority_ms || deadline <= self.store.time_ms {
+        if deadline > self.majority_ms {
             return Ok(());
         }
         self.push(Effect::Tick(self.majority_ms));

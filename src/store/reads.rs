@@ -54,12 +54,15 @@ impl<'a> Run<'a, '_> {
             }
             Op::CountKeys => {
                 let (keys, store) = (self.all_keys()?, self.store);
-                if keys.expired(store.hasher, self.majority_ms)
-                    > keys.expired(store.hasher, store.time_ms)
-                {
-                    self.settle_deadline(self.majority_ms)?;
+                let mut expired = 0;
+                let time_ms = self.majority_ms.max(store.expiring.up_to_ms());
+                for record in keys.overdue(store.hasher, time_ms) {
+                    match store.unexpired(record) {
+                        Value::Deleted => expired += 1,
+                        _ => self.settle_deadline(record.deadline())?,
+                    }
                 }
-                self.reply.integer(keys.live() - keys.expired(store.hasher, store.time_ms));
+                self.reply.integer(keys.live() - expired);
             }
             Op::Export { id, index } => {
                 self.all_keys()?;
@@ -165,7 +168,7 @@ impl<'a> Run<'a, '_> {
         kinds: [bool; 4],
     ) -> Vec<&'a Record> {
         let wanted = |record: &&Record| {
-            self.store.unexpired(record.value()).kind().is_some_and(|kind| kinds[kind as usize])
+            self.store.unexpired(record).kind().is_some_and(|kind| kinds[kind as usize])
                 && glob::matches(self.args.at(0), record.name())
         };
         records.filter(wanted).collect()
@@ -206,7 +209,7 @@ impl<'a> Run<'a, '_> {
     ) -> Result<(), Stop> {
         for record in records {
             // An overdue key is not listed: it expires first, and the command runs again.
-            self.settle_deadline(record.due().deadline)?;
+            self.settle_deadline(record.deadline())?;
             if listing != Listing::Values {
                 self.element(Some(record.name()))?;
             }

@@ -190,6 +190,14 @@ impl Record {
         self.value().kind().is_some()
     }
 
+    #[inline]
+    pub fn deadline(&self) -> u64 {
+        match self.body {
+            Body::Shared { deadline, .. } | Body::InBatch { deadline, .. } => deadline,
+            Body::Inline { .. } | Body::Parts(_) => NEVER,
+        }
+    }
+
     /// Brings both ends of the record into the cache.
     #[inline]
     pub fn touch(&self) {
@@ -271,25 +279,21 @@ impl Record {
         }
     }
 
-    /// Frees what `reached` allows, and says whether the record itself must stay. An expired value
-    /// becomes a tombstone with its own stamp, so it defeats no write that it had not defeated.
-    pub fn sweep(&mut self, hasher: Hasher, reached: Due, budget: &mut usize) -> bool {
-        if !self.due().is_reached(reached) {
+    /// Leaves a tombstone with the value's own stamp, which defeats no write that it had not.
+    pub fn expire(&mut self) {
+        self.body = Body::new(self.name(), None, NEVER);
+    }
+
+    /// Frees the tombstones up to a logical time, and says whether the record itself must stay.
+    pub fn sweep(&mut self, hasher: Hasher, reached: u64, budget: &mut usize) -> bool {
+        if self.due().tombstone > reached {
             return true;
         }
-        match &mut self.body {
-            Body::Parts(parts) => {
-                let parts = Rc::make_mut(parts);
-                parts.hash.sweep(hasher, reached, budget);
-                parts.set.sweep(hasher, reached, budget);
-            }
-            _ => self.body = Body::new(self.name(), None, NEVER),
-        }
-        let is_tombstone = match self.value() {
-            Value::Parts(parts) => parts.is_bare(),
-            _ => true,
-        };
-        !(is_tombstone && self.stamp.time <= reached.tombstone)
+        let Body::Parts(parts) = &mut self.body else { return false };
+        let parts = Rc::make_mut(parts);
+        parts.hash.sweep(hasher, reached, budget);
+        parts.set.sweep(hasher, reached, budget);
+        !(parts.is_bare() && self.stamp.time <= reached)
     }
 }
 

@@ -6,6 +6,7 @@ use std::iter::Peekable;
 
 use super::record::{Kind, NEVER, Record, Value};
 use super::table::Hasher;
+use super::ticks::{Tick, Ticks};
 use super::{ShardId, Store};
 use crate::codec::{Malformed, Put, Reader};
 use crate::lattice::Stamp;
@@ -21,12 +22,15 @@ const COUNTER: u8 = 6;
 const FIELDS: u8 = 7;
 const MEMBERS: u8 = 8;
 const END_OF_RUN: u8 = 9;
+/// In the place of `collected`, it makes a clocks entry stand for one tick. A reader that does not
+/// know this loses nothing, because the true entry follows.
+const TICK_MARK: [u8; 16] = [0xff; 16];
 
 type Records = Peekable<Box<dyn Iterator<Item = Record>>>;
 
 pub struct Chunks {
     hasher: Hasher,
-    clocks: Option<(u64, Stamp, Stamp)>,
+    clocks: Vec<(u64, Stamp, Stamp)>,
     keys: Records,
     /// The collections of the last key written, which may take many chunks.
     collections: Vec<(u8, Record, Records)>,
@@ -38,7 +42,9 @@ fn records(records: impl Iterator<Item = Record> + 'static) -> Records {
 
 impl Chunks {
     pub fn of(store: &Store) -> Self {
-        let clocks = Some((store.time_ms, store.flushed, store.collected));
+        let (ticks, mark) = (store.ticks.all(), Stamp::from_bytes(TICK_MARK));
+        let mut clocks: Vec<_> = ticks.iter().map(|it| (it.time_ms, it.stamp, mark)).collect();
+        clocks.push((ticks.last().map_or(0, |it| it.time_ms), store.flushed, store.collected));
         Self {
             hasher: store.hasher,
             clocks,
@@ -53,7 +59,7 @@ impl Iterator for Chunks {
 
     fn next(&mut self) -> Option<Vec<u8>> {
         let mut out = Vec::new();
-        if let Some((time_ms, flushed, collected)) = self.clocks.take() {
+        for (time_ms, flushed, collected) in self.clocks.drain(..) {
             out.push(CLOCKS);
             out.put_u64(time_ms);
             flushed.put(&mut out);
@@ -110,6 +116,7 @@ fn put_record(record: &Record, out: &mut Vec<u8>) {
 
 #[derive(Clone, Copy)]
 enum Entry<'a> {
+    Tick(Tick),
     Clocks { time_ms: u64, flushed: Stamp, collected: Stamp },
     Whole { key: &'a [u8], stamp: Stamp, value: Option<&'a [u8]>, deadline: u64 },
     Parts { key: &'a [u8], stamp: Stamp, counter: Option<i64> },
@@ -136,10 +143,10 @@ fn read_chunk<'a>(chunk: &'a [u8], mut visit: impl FnMut(Entry<'a>)) -> Result<(
         match reader.u8()? {
             CLOCKS => {
                 let time_ms = reader.u64()?.min(NEVER - 1);
-                visit(Entry::Clocks {
-                    time_ms,
-                    flushed: Stamp::read(reader)?,
-                    collected: Stamp::read(reader)?,
+                let (flushed, collected) = (Stamp::read(reader)?, Stamp::read(reader)?);
+                visit(match collected.to_bytes() {
+                    TICK_MARK => Entry::Tick(Tick { stamp: flushed, time_ms }),
+                    _ => Entry::Clocks { time_ms, flushed, collected },
                 });
             }
             run @ (FIELDS | MEMBERS) => {
@@ -164,11 +171,17 @@ impl Store {
     fn enter(&mut self, entry: Entry<'_>) {
         let hasher = self.hasher;
         match entry {
+            Entry::Tick(Tick { stamp, time_ms }) => _ = self.ticks.add(stamp, time_ms),
             Entry::Clocks { time_ms, flushed, collected } => {
-                (self.time_ms, self.flushed, self.collected) = (time_ms, flushed, collected);
+                (self.flushed, self.collected) = (flushed, collected);
+                self.unstamped_ms = if self.ticks.all().is_empty() { time_ms } else { 0 };
             }
             Entry::Whole { key, stamp, value, deadline } => {
-                self.keys.update(hasher, key, |record| record.write(key, value, deadline, stamp));
+                if deadline <= self.unstamped_ms {
+                    self.write(key, None, NEVER, stamp);
+                } else {
+                    self.write(key, value, deadline, stamp);
+                }
             }
             Entry::Parts { key, stamp, counter } => self.keys.update(hasher, key, |record| {
                 record.stamp = stamp;
@@ -188,18 +201,39 @@ pub fn restore(store: &mut Store, chunk: &[u8]) -> Result<(), Malformed> {
     read_chunk(chunk, |entry| store.enter(entry))
 }
 
+/// Carries a shard's ticks from one chunk of a backup to the next.
+#[derive(Default)]
+pub struct ExportedTime {
+    ticks: Ticks,
+    coming: Ticks,
+}
+
+impl ExportedTime {
+    fn start_shard(&mut self, time_ms: u64) {
+        self.ticks = std::mem::take(&mut self.coming);
+        if self.ticks.all().is_empty() {
+            self.ticks.add(Stamp::from_bytes(TICK_MARK), time_ms);
+        }
+    }
+}
+
 /// Deals a chunk of another cluster's snapshot out to the shards of a new one, skipping those that
-/// are `None`. Stamps and tombstones mean nothing there, and are left behind. `time_ms` carries the
-/// snapshot's learned time from one chunk to the next.
+/// are `None`. Stamps and tombstones mean nothing there, and are left behind.
 pub fn redistribute(
     chunk: &[u8],
-    time_ms: &mut u64,
+    time: &mut ExportedTime,
     shards: &mut [Option<Store>],
 ) -> Result<(), Malformed> {
     read_chunk(chunk, |mut entry| {
         let (key, stamp) = match &mut entry {
-            Entry::Clocks { time_ms: learned, .. } => return *time_ms = *learned,
-            Entry::Whole { key, stamp, value: Some(_), deadline } if *deadline > *time_ms => {
+            Entry::Tick(tick) => {
+                time.coming.add(tick.stamp, tick.time_ms);
+                return;
+            }
+            Entry::Clocks { time_ms, .. } => return time.start_shard(*time_ms),
+            Entry::Whole { key, stamp, value: Some(_), deadline }
+                if !time.ticks.have_expired(*stamp, *deadline) =>
+            {
                 (key, stamp)
             }
             Entry::Parts { key, stamp, counter: Some(_) }
@@ -213,7 +247,7 @@ pub fn redistribute(
     })
 }
 
-/// Snapshots that backups are reading.
+/// Snapshots that backups are reading, the most recently read last.
 #[derive(Default)]
 pub struct Exports(Vec<Export>);
 
@@ -236,14 +270,17 @@ impl Exports {
         now_ms: u64,
     ) -> Result<Option<Vec<u8>>, &'static str> {
         let mut export = match self.0.iter().position(|it| (it.id, it.next_index) == (id, index)) {
-            Some(found) => self.0.swap_remove(found),
+            Some(found) => self.0.remove(found),
             None if index > 0 => {
                 return Err("ERR this backup is no longer open on this replica; start it again");
             }
-            None if self.0.len() >= Self::MAX => {
-                return Err("ERR too many backups are running on this replica");
+            None => {
+                // The one that has waited longest was most likely interrupted.
+                if self.0.len() >= Self::MAX {
+                    self.0.remove(0);
+                }
+                Export { id, next_index: 0, chunks: Chunks::of(store), used_ms: 0 }
             }
-            None => Export { id, next_index: 0, chunks: Chunks::of(store), used_ms: 0 },
         };
         let chunk = export.chunks.next();
         if chunk.is_some() {

@@ -3,13 +3,17 @@
 
 use hashbrown::HashTable;
 
-use super::record::Record;
+use super::record::{NEVER, Record};
 use super::segment::Segment;
+use super::ticks::Ticks;
+use crate::lattice::Stamp;
+use crate::trash;
 
 /// What 256 buckets hold. It bounds the work of one split, one copy and one step of a scan.
 const SEGMENT_RECORDS: usize = 224;
 /// A table this small is in the processor's cache anyway.
 const CACHED_RECORDS: usize = 8192;
+const FREED_AT_ONCE: usize = 16;
 const POSITION_BITS: u32 = 40;
 
 /// The same on every replica, so that a scan can go on at any of them.
@@ -50,10 +54,6 @@ impl Due {
             deadline: self.deadline.min(other.deadline),
         }
     }
-
-    pub fn is_reached(self, reached: Self) -> bool {
-        self.tombstone <= reached.tombstone || self.deadline <= reached.deadline
-    }
 }
 
 impl Default for Due {
@@ -68,8 +68,46 @@ struct Shelf {
     records: Segment,
     /// No later than that of any record.
     due: Due,
+    /// No earlier than the logical time of any record.
+    newest: u64,
     /// How many leading bits of position its records share.
     depth: u32,
+}
+
+/// Sums over a table's records. A record is taken out before it changes, and put in again after.
+#[derive(Clone, Default)]
+struct Totals {
+    records: usize,
+    live: usize,
+    bytes: usize,
+    expiring: usize,
+    deadlines_ms: u128,
+}
+
+impl Totals {
+    #[inline]
+    fn put_in(&mut self, record: &Record) {
+        self.records += 1;
+        self.live += usize::from(record.is_live());
+        self.bytes += record.footprint();
+        let deadline = record.deadline();
+        if deadline != NEVER {
+            self.expiring += 1;
+            self.deadlines_ms += u128::from(deadline);
+        }
+    }
+
+    #[inline]
+    fn take_out(&mut self, record: &Record) {
+        self.records -= 1;
+        self.live -= usize::from(record.is_live());
+        self.bytes -= record.footprint();
+        let deadline = record.deadline();
+        if deadline != NEVER {
+            self.expiring -= 1;
+            self.deadlines_ms -= u128::from(deadline);
+        }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -78,28 +116,58 @@ pub struct Table {
     /// For each value of the leading `depth` bits, a segment. Empty while `depth` is zero.
     directory: Vec<u32>,
     depth: u32,
-    records: usize,
-    live: usize,
-    bytes: usize,
+    totals: Totals,
     due: Due,
     /// How many more segments `settle` must look at, going round from `settle_at`.
     to_settle: u32,
     settle_at: u32,
 }
 
+impl Drop for Table {
+    fn drop(&mut self) {
+        if self.totals.records > FREED_AT_ONCE {
+            trash::discard(std::mem::take(&mut self.segments));
+        }
+    }
+}
+
+/// The segments that a snapshot has yet to read, and may be the last to hold.
+struct Frozen(std::vec::IntoIter<Segment>);
+
+impl Iterator for Frozen {
+    type Item = Segment;
+
+    fn next(&mut self) -> Option<Segment> {
+        self.0.next()
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        if self.0.len() > 0 {
+            trash::discard(std::mem::take(&mut self.0));
+        }
+    }
+}
+
 impl Table {
     /// Tombstones included.
     pub fn records(&self) -> usize {
-        self.records
+        self.totals.records
     }
 
     pub fn live(&self) -> usize {
-        self.live
+        self.totals.live
     }
 
     /// An estimate of the memory that the records take.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.totals.bytes
+    }
+
+    /// How many values have a deadline, and the sum of those.
+    pub fn deadlines(&self) -> (usize, u128) {
+        (self.totals.expiring, self.totals.deadlines_ms)
     }
 
     pub fn due(&self) -> Due {
@@ -121,7 +189,7 @@ impl Table {
     /// Reads what looking up these names will read, one level at a time, so that the cache misses
     /// of each level overlap.
     pub fn prefetch<'a>(&self, hasher: Hasher, names: impl Iterator<Item = &'a [u8]>) {
-        if self.records < CACHED_RECORDS {
+        if self.records() < CACHED_RECORDS {
             return;
         }
         let mut lookups = [(0, &self.segments[0]); 32];
@@ -151,21 +219,20 @@ impl Table {
         }
         let mut index = self.segment_at(position(hash));
         let record = match self.segments[index].records.get_mut(hasher, hash, name) {
-            Some(record) => record,
+            Some(record) => {
+                self.totals.take_out(record);
+                record
+            }
             None => {
                 index = self.make_room(hasher, position(hash));
-                self.records += 1;
-                self.bytes += Record::unwritten().footprint();
                 self.segments[index].records.insert(hasher, hash, Record::unwritten())
             }
         };
-        self.live -= usize::from(record.is_live());
-        self.bytes -= record.footprint();
         edit(record);
-        self.bytes += record.footprint();
-        self.live += usize::from(record.is_live());
-        let due = record.due();
-        self.segments[index].due = self.segments[index].due.min(due);
+        self.totals.put_in(record);
+        let (due, time) = (record.due(), record.stamp.time);
+        let segment = &mut self.segments[index];
+        (segment.due, segment.newest) = (segment.due.min(due), segment.newest.max(time));
         self.due = self.due.min(due);
         if !self.segments[index].records.is_settled() {
             self.to_settle = self.segments.len() as u32;
@@ -190,7 +257,8 @@ impl Table {
             let index = self.segment_at(position);
             let segment = &self.segments[index];
             // Names chosen to collide must not blow up the directory, so it stays in proportion.
-            let may_split = segment.depth < self.depth || 1usize << self.depth <= self.records / 8;
+            let may_split =
+                segment.depth < self.depth || 1usize << self.depth <= self.records() / 8;
             if segment.records.len() < SEGMENT_RECORDS || !may_split {
                 return index;
             }
@@ -207,7 +275,7 @@ impl Table {
         }
         let segment = &mut self.segments[index];
         segment.depth += 1;
-        let (depth, due) = (segment.depth, segment.due);
+        let (depth, due, newest) = (segment.depth, segment.due, segment.newest);
         let bit = 1 << (POSITION_BITS - depth);
         let mut halves = [(); 2].map(|()| HashTable::with_capacity(SEGMENT_RECORDS));
         for record in segment.records.iter(hasher).cloned() {
@@ -219,17 +287,23 @@ impl Table {
         segment.records = lower;
         let first_slot = ((within & !(bit - 1) | bit) >> (POSITION_BITS - self.depth)) as usize;
         self.directory[first_slot..][..1 << (self.depth - depth)].fill(self.segments.len() as u32);
-        self.segments.push(Shelf { records: upper, due, depth });
+        self.segments.push(Shelf { records: upper, due, newest, depth });
     }
 
     pub fn iter(&self, hasher: Hasher) -> impl Iterator<Item = &Record> {
         self.segments.iter().flat_map(move |segment| segment.records.iter(hasher))
     }
 
+    pub fn written_after(&self, hasher: Hasher, stamp: Stamp) -> impl Iterator<Item = &Record> {
+        let segments = self.segments.iter().filter(move |segment| segment.newest >= stamp.time);
+        segments.flat_map(move |it| it.records.iter(hasher)).filter(move |it| it.stamp > stamp)
+    }
+
     /// The records as they are now, whatever happens to the table afterwards.
     pub fn frozen(&self, hasher: Hasher) -> impl Iterator<Item = Record> + use<> {
         let segments: Vec<_> = self.segments.iter().map(|it| it.records.clone()).collect();
-        segments.into_iter().flat_map(move |it| it.iter(hasher).cloned().collect::<Vec<_>>())
+        Frozen(segments.into_iter())
+            .flat_map(move |it| it.iter(hasher).cloned().collect::<Vec<_>>())
     }
 
     /// Visits about `count` records from position `from` on, and says where to go on from.
@@ -264,42 +338,79 @@ impl Table {
         None
     }
 
-    /// How many values are still there although `time_ms` has reached their deadline.
-    pub fn expired(&self, hasher: Hasher, time_ms: u64) -> usize {
-        let due = self.segments.iter().filter(|segment| segment.due.deadline <= time_ms);
-        let records = due.flat_map(|segment| segment.records.iter(hasher));
-        records.filter(|record| record.due().deadline <= time_ms).count()
+    /// The values whose deadline `time_ms` has reached.
+    pub fn overdue(&self, hasher: Hasher, time_ms: u64) -> impl Iterator<Item = &Record> {
+        let due = self.segments.iter().filter(move |segment| segment.due.deadline <= time_ms);
+        let records = due.flat_map(move |segment| segment.records.iter(hasher));
+        records.filter(move |record| record.deadline() <= time_ms)
     }
 
-    /// Frees expired values and old tombstones, in at most `budget` segments.
-    pub fn sweep(&mut self, hasher: Hasher, reached: Due, budget: &mut usize) {
-        if !self.due.is_reached(reached) {
+    /// Frees the values that have expired, up to a deadline, in at most `budget` segments from
+    /// `from` on. Says where to go on from.
+    pub fn expire(
+        &mut self,
+        hasher: Hasher,
+        ticks: &Ticks,
+        time_ms: u64,
+        from: usize,
+        budget: usize,
+    ) -> Option<usize> {
+        let segments = self.segments.iter_mut().enumerate().skip(from);
+        let mut due = segments.filter(|(_, segment)| segment.due.deadline <= time_ms);
+        for (_, segment) in due.by_ref().take(budget) {
+            segment.revise(hasher, &mut self.totals, |record| {
+                if ticks.have_expired(record.stamp, record.deadline()) {
+                    record.expire();
+                }
+                true
+            });
+        }
+        let next = due.next().map(|(index, _)| index);
+        self.due = self.segments.iter().fold(Due::NEVER, |due, segment| due.min(segment.due));
+        next
+    }
+
+    /// Frees the tombstones up to a logical time, in at most `budget` segments.
+    pub fn sweep(&mut self, hasher: Hasher, reached: u64, budget: &mut usize) {
+        if self.due.tombstone > reached {
             return;
         }
         self.due = Due::NEVER;
         for segment in &mut self.segments {
-            if *budget > 0 && segment.due.is_reached(reached) {
+            if *budget > 0 && segment.due.tombstone <= reached {
                 *budget -= 1;
-                segment.due = Due::NEVER;
-                let records = segment.records.merged(hasher);
-                records.retain(|record| {
-                    self.live -= usize::from(record.is_live());
-                    self.bytes -= record.footprint();
-                    let stays = record.sweep(hasher, reached, budget);
-                    self.bytes += if stays { record.footprint() } else { 0 };
-                    self.live += usize::from(record.is_live());
-                    self.records -= usize::from(!stays);
-                    segment.due = segment.due.min(if stays { record.due() } else { Due::NEVER });
-                    stays
-                });
-                if records.len() <= records.capacity() / 8 {
-                    records.shrink_to_fit(|it| hasher.hash(it.name()));
-                }
+                segment.revise(hasher, &mut self.totals, |it| it.sweep(hasher, reached, budget));
             }
             self.due = self.due.min(segment.due);
         }
-        if self.records == 0 {
+        if self.records() == 0 {
+            trash::discard(std::mem::take(&mut self.segments));
             *self = Self::default();
+        }
+    }
+}
+
+impl Shelf {
+    /// Lets `stays` change or remove each record.
+    fn revise(
+        &mut self,
+        hasher: Hasher,
+        totals: &mut Totals,
+        mut stays: impl FnMut(&mut Record) -> bool,
+    ) {
+        self.due = Due::NEVER;
+        let records = self.records.merged(hasher);
+        records.retain(|record| {
+            totals.take_out(record);
+            let stays = stays(record);
+            if stays {
+                totals.put_in(record);
+                self.due = self.due.min(record.due());
+            }
+            stays
+        });
+        if records.len() <= records.capacity() / 8 {
+            records.shrink_to_fit(|it| hasher.hash(it.name()));
         }
     }
 }

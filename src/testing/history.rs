@@ -6,7 +6,7 @@ use std::fmt;
 use fastrand::Rng;
 
 use crate::lattice::{Origin, Stamp};
-use crate::replica::{Effects, StateMachine, Upkeep, effects_in};
+use crate::replica::{ClusterTime, Effects, StateMachine, Upkeep, effects_in};
 
 const EPOCH_MS: u64 = 1_700_000_000_000;
 const STEP_MS: u64 = 1000;
@@ -40,7 +40,8 @@ pub fn prepare<M: StateMachine>(
     majority_ms: u64,
 ) -> (Stamped, bool) {
     let mut batch = Vec::new();
-    let mut effects = Effects::new(&mut batch, last, local_ms, majority_ms);
+    let cluster = ClusterTime { reached_ms: majority_ms, now_ms: local_ms };
+    let mut effects = Effects::new(&mut batch, last, local_ms, cluster);
     machine.prepare(update, &mut effects);
     let resume = effects.resume;
     let effects = effects_in(&batch, last.origin).map_while(Result::ok);

@@ -20,7 +20,8 @@ const MAX_FAILURES: usize = 10;
 const RARE_PATHS: &[&str] = &[
     "fetch", "transfer", "recovery", "torn tail", "damage found", "checkpoint", "collection",
     "retirement", "restore", "third round", "crash of all", "stop on a disk error",
-    "service with a minority dead", "TIMEOUT", "CLUSTERDOWN", "LOADING", "WRONGTYPE",
+    "service with a minority dead", "TIMEOUT", "CLUSTERDOWN", "LOADING", "WRONGTYPE", "ERR",
+    "failed sync", "full log", "full snapshot", "unreadable file", "state dropped",
 ];
 
 fn setting(name: &str) -> Option<u64> {

@@ -15,23 +15,13 @@ pub const PATIENCE: Micros = 20_000 * MS;
 const SILENCE: Micros = 720 * MS;
 
 impl World {
-    /// Starts every replica, doing for a superseded one what its message tells the operator to.
-    fn start_all(&mut self) {
-        for node in 0..self.plan.replicas {
-            if self.nodes[node].is_superseded && self.may_lose_state(node) {
-                self.wipe(node);
-            }
-            self.start(node);
-        }
-    }
-
     pub fn await_service(&mut self) {
         let limit = self.now + PATIENCE;
         while !self.nodes.iter().all(|it| it.is_in(Phase::Serving)) {
             if self.now > limit {
                 violated(Check::Progress, format!("not all replicas serve{}", self.summary()));
             }
-            self.start_all();
+            (0..self.plan.replicas).for_each(|node| self.start(node));
             self.run_until(20 * MS, |world| {
                 world.nodes.iter().all(|it| it.has_served && it.is_in(Phase::Serving))
             });
@@ -41,7 +31,7 @@ impl World {
     /// Makes the clocks agree, at a time when every short deadline has passed.
     pub fn outlive_deadlines(&mut self) {
         let nodes = 0..self.plan.replicas;
-        let peak = nodes.clone().map(|node| self.clocks.peak(node, self.now)).max().unwrap_or(0);
+        let peak = self.clocks.fastest(self.now);
         let offset_ms = (peak + LONGEST_TTL_MS - EPOCH_MS - self.now / MS) as i64;
         nodes.for_each(|node| self.set_clock(node, offset_ms));
     }
@@ -119,7 +109,7 @@ impl World {
             } else {
                 Reply::Error(String::new())
             };
-            if reply.error_code().is_none() || self.nodes[node].is_superseded {
+            if reply.error_code().is_none() {
                 return reply;
             }
             if self.now > limit {

@@ -130,7 +130,7 @@ impl World {
         assert!(self.nodes[node].is_running());
         let (host, (bytes, commands)) = (self.host(), encode(commands));
         let mut window = Window::open(self.next_moment());
-        window.watch(&self.clocks, node, self.now);
+        window.watch(&self.clocks, self.now);
         let learned = self.ledgers.iter().map(|it| it.top().clone()).collect();
         let waiting =
             Waiting { commands, window, learned, first_ids: self.next_ids(node).collect() };
@@ -202,7 +202,7 @@ impl World {
         if replies.len() != commands {
             violated(Check::Reply, format!("{commands} commands got {replies:?}"));
         }
-        window.watch(&self.clocks, node, self.now);
+        window.watch(&self.clocks, self.now);
         window.reply = self.next_moment();
         self.trace(format_args!("{client:?} is done at moment {}", window.reply));
         let batches = first_ids.into_iter().zip(self.next_ids(node)).map(|(first, next)| {
@@ -220,9 +220,8 @@ impl World {
 
     pub fn watch_clocks(&mut self) {
         for connection in &mut self.connections {
-            if let (Some((node, _)), Some(waiting)) = (&connection.session, &mut connection.waiting)
-            {
-                waiting.window.watch(&self.clocks, *node, self.now);
+            if let Some(waiting) = &mut connection.waiting {
+                waiting.window.watch(&self.clocks, self.now);
             }
         }
     }

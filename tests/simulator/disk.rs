@@ -2,6 +2,7 @@
 //!
 //! What a process sees and what is durable are kept apart. Killing the process leaves its
 //! unfinished operations in the cache, and only a power cut decides which parts of them last.
+//! A sync that fails leaves the cache as it is and takes it for written, as Linux does.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -11,7 +12,7 @@ use std::rc::Rc;
 use std::task::Poll;
 
 use fastrand::Rng;
-use larsm::internals::storage::{Disk, Sectors, Usage};
+use larsm::internals::storage::{Disk, Sectors, Space, Usage};
 
 use crate::verdict::{Check, Coverage, violated};
 
@@ -22,6 +23,9 @@ struct File {
     bytes: Vec<u8>,
     /// What is on the medium, if that differs.
     durable: Option<Vec<u8>>,
+    /// By offset, what the medium holds of the sectors that no later sync will write.
+    lost: BTreeMap<usize, Vec<u8>>,
+    unreadable_from: Option<usize>,
 }
 
 impl File {
@@ -29,6 +33,33 @@ impl File {
         if !bytes.is_empty() {
             self.bytes.resize(self.bytes.len().max(offset + bytes.len()), 0);
             self.bytes[offset..][..bytes.len()].copy_from_slice(bytes);
+            self.lost.retain(|at, _| !(offset..offset + bytes.len()).contains(at));
+        }
+    }
+
+    fn cut(&mut self, length: usize) {
+        self.bytes.resize(length, 0);
+        self.lost.retain(|&at, _| at < length);
+    }
+
+    /// Says whether anything was lost.
+    fn fail_to_sync(&mut self, random: &mut Rng) -> bool {
+        let Some(mut old) = self.durable.take() else { return false };
+        old.resize(self.bytes.len(), 0);
+        let share = [50, 100][random.usize(..2)];
+        for (index, (old, new)) in old.chunks(SECTOR).zip(self.bytes.chunks(SECTOR)).enumerate() {
+            if old != new && random.u8(..100) < share {
+                self.lost.entry(index * SECTOR).or_insert_with(|| old.to_vec());
+            }
+        }
+        !self.lost.is_empty()
+    }
+
+    fn forget_cache(&mut self) {
+        for (at, old) in std::mem::take(&mut self.lost) {
+            for bytes in [&mut self.bytes].into_iter().chain(&mut self.durable) {
+                bytes.iter_mut().skip(at).zip(&old).for_each(|(byte, old)| *byte = *old);
+            }
         }
     }
 
@@ -39,6 +70,7 @@ impl File {
 
     /// Leaves each sector old or new, and the length anywhere between.
     fn lose_power(&mut self, random: &mut Rng) {
+        self.forget_cache();
         let Some(mut old) = self.durable.take() else { return };
         let new = std::mem::take(&mut self.bytes);
         let lengths = old.len().min(new.len())..=old.len().max(new.len());
@@ -74,7 +106,8 @@ struct Operation {
     name: String,
     change: Change,
     is_scheduled: bool,
-    succeeded: Rc<Cell<Option<bool>>>,
+    /// Zero for success.
+    errno: Rc<Cell<Option<i32>>>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -93,6 +126,8 @@ pub struct Directory {
     durable_names: BTreeMap<String, Option<File>>,
     running: Vec<Operation>,
     pub operations: u64,
+    /// The most that the files may take, and what a write that finds no room frees.
+    pub capacity: Option<(usize, usize)>,
     health: Health,
     files_read: Vec<String>,
     pub coverage: Coverage,
@@ -115,9 +150,30 @@ impl Directory {
         self.running.iter().position(|it| it.id == id).map(|at| self.running.remove(at))
     }
 
-    pub fn complete(&mut self, id: OperationId) {
-        let Some(Operation { name, change, succeeded, .. }) = self.take(id) else { return };
-        succeeded.set(Some(true));
+    fn free(&self) -> usize {
+        self.capacity.map_or(usize::MAX / 2, |(capacity, _)| capacity.saturating_sub(self.bytes()))
+    }
+
+    pub fn complete(&mut self, id: OperationId, random: &mut Rng) {
+        let Some(Operation { name, change, errno, .. }) = self.take(id) else { return };
+        if let Change::Write { offset, bytes } = &change {
+            let end = self.free() + self.file(&name).bytes.len();
+            if offset + bytes.len() > end {
+                let fits = end.saturating_sub(*offset) / SECTOR * SECTOR;
+                let file = self.file(&name).unsynced();
+                file.write(*offset, &bytes[..fits]);
+                if random.bool() {
+                    file.fail_to_sync(random);
+                }
+                self.coverage.hit(if name.starts_with("log") {
+                    "full log"
+                } else {
+                    "full snapshot"
+                });
+                return errno.set(Some(libc::ENOSPC));
+            }
+        }
+        errno.set(Some(0));
         match change {
             Change::Create => {
                 self.coverage.add(
@@ -130,7 +186,7 @@ impl Directory {
             Change::Reopen { length } => {
                 let file = self.file(&name);
                 let is_torn = file.bytes.iter().skip(length).any(|&byte| byte != 0);
-                file.bytes.resize(length, 0);
+                file.cut(length);
                 file.durable = None;
                 self.coverage.add("torn tail", is_torn.into());
             }
@@ -146,8 +202,15 @@ impl Directory {
 
     pub fn fail(&mut self, id: OperationId, random: &mut Rng) {
         if let Some(operation) = self.take(id) {
-            operation.succeeded.set(Some(false));
+            operation.errno.set(Some(libc::EIO));
             self.interrupt(operation, random);
+            self.fail_to_sync(random);
+        }
+    }
+
+    fn fail_to_sync(&mut self, random: &mut Rng) {
+        for file in self.files.values_mut() {
+            self.coverage.add("failed sync", file.fail_to_sync(random).into());
         }
     }
 
@@ -171,7 +234,7 @@ impl Directory {
         match change {
             Change::Create => self.rebind(name, Some(File::default())),
             Change::Remove => self.rebind(name, None),
-            Change::Reopen { length } => self.file(&name).unsynced().bytes.resize(length, 0),
+            Change::Reopen { length } => self.file(&name).unsynced().cut(length),
             Change::Write { offset, bytes } => {
                 let some = random.usize(..=bytes.len()) / SECTOR * SECTOR;
                 let length = if random.u8(..3) == 0 { some } else { bytes.len() };
@@ -183,6 +246,10 @@ impl Directory {
     pub fn kill(&mut self, random: &mut Rng) {
         for operation in std::mem::take(&mut self.running) {
             self.interrupt(operation, random);
+        }
+        // What it left in the cache can fail to be written too.
+        if random.u8(..4) == 0 {
+            self.fail_to_sync(random);
         }
     }
 
@@ -199,7 +266,12 @@ impl Directory {
 
     pub fn wipe(&mut self) {
         let coverage = std::mem::take(&mut self.coverage);
-        *self = Self { operations: self.operations, coverage, ..Self::default() };
+        *self = Self {
+            operations: self.operations,
+            capacity: self.capacity,
+            coverage,
+            ..Self::default()
+        };
     }
 
     pub fn copy(&self) -> Self {
@@ -221,7 +293,12 @@ impl Directory {
     /// Spoils a file that the replica needs.
     pub fn damage(&mut self, name: &str, random: &mut Rng) {
         self.health = Health::Damaged;
-        let bytes = &mut self.file(name).bytes;
+        let file = self.file(name);
+        if random.u8(..8) == 0 {
+            file.unreadable_from = Some(random.usize(..file.bytes.len().min(SECTOR)));
+            return self.coverage.hit("unreadable file");
+        }
+        let bytes = &mut file.bytes;
         let before = bytes.clone();
         let is_log = name.starts_with("log");
         // Part of a sector at the end of a log is a torn tail, whatever it holds.
@@ -249,13 +326,22 @@ impl Directory {
     }
 }
 
+/// The end of a file, or with `true` a part that the disk cannot read.
+struct Ending(bool);
+
+impl io::Read for Ending {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        if self.0 { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(0) }
+    }
+}
+
 impl SimDisk {
     fn perform(
         &self,
         name: &str,
         change: Change,
     ) -> impl Future<Output = io::Result<String>> + use<> {
-        let succeeded = Rc::new(Cell::new(None));
+        let errno = Rc::new(Cell::new(None));
         {
             let directory = &mut *self.0.borrow_mut();
             directory.operations += 1;
@@ -264,13 +350,17 @@ impl SimDisk {
                 name: name.to_owned(),
                 change,
                 is_scheduled: false,
-                succeeded: Rc::clone(&succeeded),
+                errno: Rc::clone(&errno),
             });
         }
         let name = name.to_owned();
-        let ended =
-            std::future::poll_fn(move |_| succeeded.get().map_or(Poll::Pending, Poll::Ready));
-        async { if ended.await { Ok(name) } else { Err(io::ErrorKind::StorageFull.into()) } }
+        let ended = std::future::poll_fn(move |_| errno.get().map_or(Poll::Pending, Poll::Ready));
+        async {
+            match ended.await {
+                0 => Ok(name),
+                errno => Err(io::Error::from_raw_os_error(errno)),
+            }
+        }
     }
 }
 
@@ -282,11 +372,30 @@ impl Disk for SimDisk {
         Ok(self.0.borrow().files.keys().cloned().collect())
     }
 
+    fn forget_cache(&self, name: &str) -> io::Result<()> {
+        let directory = &mut *self.0.borrow_mut();
+        let file = directory.files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
+        file.forget_cache();
+        file.durable = None;
+        Ok(())
+    }
+
+    fn claim(&self, claimed: u64) -> Space {
+        Space { free: self.0.borrow().free() as u64, claimed }
+    }
+
+    fn on_full(&self) {
+        if let Some((capacity, reserve)) = &mut self.0.borrow_mut().capacity {
+            *capacity += std::mem::take(reserve);
+        }
+    }
+
     fn read(&self, name: &str) -> io::Result<impl io::Read> {
         let directory = &mut *self.0.borrow_mut();
         let file = directory.files.get(name).ok_or(io::ErrorKind::NotFound)?;
         directory.files_read.push(name.to_owned());
-        Ok(io::Cursor::new(file.bytes.clone()))
+        let readable = file.bytes[..file.unreadable_from.unwrap_or(file.bytes.len())].to_vec();
+        Ok(io::Read::chain(io::Cursor::new(readable), Ending(file.unreadable_from.is_some())))
     }
 
     fn set_aside(&self) -> io::Result<String> {

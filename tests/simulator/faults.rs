@@ -12,6 +12,7 @@ pub enum Fault {
     Reordering,
     SlowLinks,
     StalledLinks,
+    NarrowLinks,
     Reset,
     Isolation,
     Partition,
@@ -20,6 +21,7 @@ pub enum Fault {
     Pause,
     ClockSkew,
     ClockJump,
+    AllClocksJump,
     Kill,
     PowerCut,
     CrashAll,
@@ -27,17 +29,20 @@ pub enum Fault {
     Wipe,
     Damage,
     DiskError,
+    AllDisksFail,
+    FullDisks,
     StalledDisk,
 }
 
 impl Fault {
     #[rustfmt::skip]
-    pub const ALL: [Self; 21] = [
+    pub const ALL: [Self; 25] = [
         Self::Loss, Self::Duplication, Self::Reordering, Self::SlowLinks, Self::StalledLinks,
         Self::Reset, Self::Isolation, Self::Partition, Self::OneWayPartition,
         Self::PartialPartition, Self::Pause, Self::ClockSkew, Self::ClockJump, Self::Kill,
         Self::PowerCut, Self::CrashAll, Self::Ambush, Self::Wipe, Self::Damage,
-        Self::DiskError, Self::StalledDisk,
+        Self::DiskError, Self::StalledDisk, Self::NarrowLinks, Self::AllClocksJump,
+        Self::AllDisksFail, Self::FullDisks,
     ];
 }
 
@@ -164,6 +169,15 @@ impl World {
                     self.route(from, to).stalled_until = until;
                 }
             }
+            Fault::NarrowLinks => {
+                for (from, to) in self.pairs().filter(|&(from, to)| is_drawn(from, to)) {
+                    let least =
+                        if self.plan.has_floods || self.plan.ballast > 5 { 500 } else { 20 };
+                    let bytes_per_ms = least << self.random.u8(..6);
+                    let route = self.route(from, to);
+                    (route.narrow_until, route.bytes_per_ms) = (until, bytes_per_ms);
+                }
+            }
             Fault::Reset => {
                 for (from, to) in self.pairs().filter(|&(from, to)| is_drawn(from, to)) {
                     if self.nodes[from].linked[to] {
@@ -180,6 +194,10 @@ impl World {
                 let most_ms = if fault == Fault::ClockSkew { 100 } else { 100_000 };
                 let offset_ms = self.spread(most_ms) as i64;
                 self.set_clock(node, if bits & 1 == 0 { offset_ms } else { -offset_ms });
+            }
+            Fault::AllClocksJump => {
+                let offset_ms = if bits & 1 == 0 { self.spread(100_000) as i64 } else { 0 };
+                (0..self.plan.replicas).for_each(|node| self.set_clock(node, offset_ms));
             }
             Fault::Kill => self.crash(node, Death::Kill),
             Fault::PowerCut => self.crash(node, Death::PowerCut),
@@ -199,7 +217,23 @@ impl World {
             Fault::Damage if self.may_lose_state(node) => self.damage(node, lasting / 4),
             Fault::Wipe | Fault::Damage => {}
             Fault::DiskError => self.nodes[node].disk_is_failing = true,
+            Fault::AllDisksFail => self.nodes.iter_mut().for_each(|it| it.disk_is_failing = true),
+            Fault::FullDisks => {
+                let is_filled = |&other: &usize| other == node || bits & 1 == 0;
+                for node in (0..self.plan.replicas).filter(is_filled) {
+                    let (free, reserve) = (self.spread(20_000), self.spread(8000));
+                    self.fill_disk(node, until, free as usize, reserve as usize);
+                }
+            }
             Fault::StalledDisk => self.nodes[node].disk_stalled_until = until,
+        }
+    }
+
+    pub fn fill_disk(&mut self, node: usize, until: Micros, free: usize, reserve: usize) {
+        self.nodes[node].disk_full_until = until;
+        for shard in &self.nodes[node].shards {
+            let directory = &mut *shard.disk.0.borrow_mut();
+            directory.capacity = Some((directory.bytes() + free, reserve));
         }
     }
 
@@ -241,9 +275,11 @@ impl World {
         (self.traps, self.tripped, self.stormy_until) = (Vec::new(), None, 0);
         for route in &mut self.routes {
             (route.cut_until, route.stalled_until, route.slow_until) = (0, 0, 0);
+            route.narrow_until = 0;
         }
         for node in &mut self.nodes {
             (node.paused_until, node.disk_stalled_until, node.disk_is_failing) = (0, 0, false);
+            node.disk_full_until = 0;
         }
         self.places().for_each(|place| self.wake(place, self.now));
     }

@@ -26,6 +26,12 @@ pub struct History {
 
 /// Whether a reply says that nothing was changed, and nothing else.
 pub fn is_refusal(reply: &Reply) -> bool {
+    let is_plain = |text: &str| text.ends_with("changed nothing") || text.ends_with("was changed");
+    invites_resending(reply) || matches!(reply, Reply::Error(text) if is_plain(text))
+}
+
+/// Whether stock clients answer it by sending the whole pipeline again.
+fn invites_resending(reply: &Reply) -> bool {
     matches!(reply.error_code(), Some("CLUSTERDOWN" | "LOADING"))
 }
 
@@ -189,6 +195,14 @@ impl Steps<'_> {
             window: exchange.window,
         };
         self.lanes += 6;
+        let may_have_written = |(command, reply): (&Command, &Reply)| {
+            !is_refusal(reply) && !self.keys_written(&command.meaning).is_empty()
+        };
+        if exchange.replies.iter().any(invites_resending)
+            && commands.iter().zip(&exchange.replies).any(may_have_written)
+        {
+            violated(Check::Reply, format!("a client would write twice: {:?}", exchange.replies));
+        }
         let mut doubtful = [None; 6];
         for (command, reply) in commands.iter().zip(&exchange.replies) {
             let reply = match reply.error_code() {
@@ -291,7 +305,7 @@ impl Steps<'_> {
 }
 
 fn add_write(draft: &mut Draft, key: Key, command: &Command, reply: Option<&Reply>) {
-    let Window { local_ms: (earliest, latest), majority_ms, .. } = draft.window;
+    let Window { slowest_ms, fastest_ms, .. } = draft.window;
     match &command.meaning {
         Meaning::Change(_, change) => draft.change(key, change.clone(), reply.cloned()),
         Meaning::Delete(keys) => {
@@ -301,7 +315,7 @@ fn add_write(draft: &mut Draft, key: Key, command: &Command, reply: Option<&Repl
             let deadline_ms = match *expiry {
                 Expiry::Never => None,
                 Expiry::AtMs(deadline) => Some((deadline, deadline)),
-                Expiry::AfterMs(ttl) => Some((earliest + ttl, latest.max(majority_ms) + ttl)),
+                Expiry::AfterMs(ttl) => Some((slowest_ms + ttl, fastest_ms + ttl)),
             };
             let texts = pairs.iter().filter(|(it, _)| *it == key);
             draft.add(

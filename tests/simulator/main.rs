@@ -15,6 +15,7 @@ mod commands;
 mod faults;
 mod plan;
 mod run;
+mod traffic;
 mod workload;
 
 // What is checked.
@@ -26,10 +27,14 @@ mod verdict;
 
 // The tests.
 mod batches;
+mod catching_up;
+mod full_disks;
 mod mutations;
+mod overload;
 mod regressions;
 mod round_trips;
 mod scenarios;
+mod wrong_clocks;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -164,8 +164,8 @@ impl Value {
             (Query::Ttl { unit_ms }, Some((least, most)), _) => {
                 let left =
                     |deadline: u64, now| (deadline.saturating_sub(now) + unit_ms / 2) / unit_ms;
-                let latest = window.local_ms.1.max(window.majority_ms);
-                let possible = left(least, latest) as i64..=left(most, window.local_ms.0) as i64;
+                let possible =
+                    left(least, window.fastest_ms) as i64..=left(most, window.slowest_ms) as i64;
                 reply.as_integer().is_some_and(|it| possible.contains(&it))
             }
             _ => self.answer(query) == *reply,

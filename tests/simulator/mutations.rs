@@ -91,6 +91,15 @@ fn without_sync_before_reply_a_crash_loses_a_write() {
 }
 
 #[test]
+fn replaying_the_cache_after_a_failed_sync_leaves_a_hole_in_the_log() {
+    is_caught(Rule::ReplayTheMedium, &[Check::Storage], |seed| Plan {
+        has_disk: true,
+        longest_fault: 10 * MS,
+        ..plan(seed, &["set", "get"], &[Fault::AllDisksFail, Fault::PowerCut])
+    });
+}
+
+#[test]
 fn without_recovery_before_voting_a_wiped_replica_loses_a_write() {
     is_caught(Rule::RecoveryBeforeVoting, LOST_WRITE, |seed| Plan {
         fault_count: 30,

@@ -1,6 +1,6 @@
 //! The links between replicas. A healthy one is a TCP connection; faults make it much worse.
 
-use larsm::internals::replica::frames::HEADER as FRAME_HEADER;
+use larsm::internals::replica::frames::{HEADER as FRAME_HEADER, LARGE_BYTES};
 use larsm::internals::replica::message::{self, ArchivedMessage};
 
 use crate::clocks::{MS, Micros};
@@ -9,6 +9,10 @@ use crate::world::{Event, Place, World};
 
 /// Writes that a stalled link takes before it pushes back.
 const SOCKET_BUFFER: u8 = 2;
+/// A narrow link takes writes until this much time's worth is waiting.
+const SOCKET_BUFFER_TIME: Micros = 50 * MS;
+/// How often more of a large frame arrives.
+const PIECE_TIME: Micros = 20 * MS;
 
 /// One direction between two replicas.
 #[derive(Clone, Default)]
@@ -19,11 +23,16 @@ pub struct Route {
     pub stalled_until: Micros,
     pub slow_until: Micros,
     pub slow_by: Micros,
+    pub narrow_until: Micros,
+    pub bytes_per_ms: u64,
+    /// When all that was written will have been put on the wire.
+    free_at: Micros,
     /// Counts the connections made, so that a frame can be lost with its own.
     pub connection: u64,
     held: u8,
     last_arrival: Micros,
     pub payloads: u64,
+    pub bytes: u64,
 }
 
 /// Chances in a hundred for each frame.
@@ -52,11 +61,19 @@ impl World {
         &mut self.routes[from * self.plan.replicas + to]
     }
 
+    /// A frame that a fault has held up stays on its way when the fault ends.
+    pub fn await_delayed_frames(&mut self) {
+        let last = self.routes.iter().map(|it| it.last_arrival).max().unwrap_or(0);
+        self.run_for(last.saturating_sub(self.now));
+    }
+
     /// When the link will next take a write, if it will not now.
     pub fn backed_up_until(&mut self, from: usize, to: usize) -> Option<Micros> {
         let now = self.now;
         let route = self.route(from, to);
-        (route.stalled_until > now && route.held >= SOCKET_BUFFER).then_some(route.stalled_until)
+        let is_stalled = route.stalled_until > now && route.held >= SOCKET_BUFFER;
+        let drained = route.free_at.saturating_sub(SOCKET_BUFFER_TIME);
+        is_stalled.then_some(route.stalled_until).or((drained > now).then_some(drained))
     }
 
     pub fn send(&mut self, from: Place, to: usize, bytes: Vec<u8>) {
@@ -77,6 +94,11 @@ impl World {
         let route = self.route(from.node, to);
         if route.cut_until > now {
             return;
+        }
+        route.bytes += bytes.len() as u64;
+        if route.narrow_until > now {
+            let latency = latency + if route.slow_until > now { route.slow_by } else { 0 };
+            return self.send_slowly(from, to, &bytes, latency);
         }
         route.held = if route.stalled_until > now { route.held + 1 } else { 0 };
         let latency = latency + if route.slow_until > now { route.slow_by } else { 0 };
@@ -99,10 +121,30 @@ impl World {
         }
     }
 
-    pub fn on_arrival(&mut self, from: usize, to: Place, connection: u64, bytes: Vec<u8>) {
+    /// Each frame takes its time on the wire.
+    fn send_slowly(&mut self, from: Place, to: usize, bytes: &[u8], latency: Micros) {
+        let (now, from, to) = (self.now, from.node, Place { node: to, ..from });
+        for frame in frames(bytes) {
+            let route = self.route(from, to.node);
+            let (start, connection) =
+                (route.free_at.max(now).max(route.stalled_until), route.connection);
+            route.free_at = start + frame.len() as u64 * MS / route.bytes_per_ms;
+            let first = route.last_arrival.max(start + latency);
+            route.last_arrival = first.max(route.free_at + latency);
+            let arrival = route.last_arrival;
+            if frame.len() >= FRAME_HEADER + LARGE_BYTES {
+                for at in (first..arrival).step_by(PIECE_TIME as usize) {
+                    self.schedule(at, Event::ArriveInPart { from, to, connection });
+                }
+            }
+            self.schedule(arrival, Event::Arrive { from, to, connection, bytes: frame.to_vec() });
+        }
+    }
+
+    pub fn on_arrival(&mut self, from: usize, to: Place, connection: u64, mail: Mail) {
         let is_current = self.route(from, to.node).connection == connection;
         if self.nodes[to.node].linked[from] && (is_current || self.plan.frames_outlive_links) {
-            self.post(to, Mail::Frames(from, bytes));
+            self.post(to, mail);
         }
     }
 
@@ -132,7 +174,7 @@ impl World {
         for (node, peer) in [(a, b), (b, a)] {
             let route = self.route(node, peer);
             route.connection += 1;
-            route.last_arrival = 0;
+            (route.last_arrival, route.free_at) = (0, 0);
             self.tell_link(node, peer, true);
         }
     }

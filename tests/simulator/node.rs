@@ -1,5 +1,6 @@
 //! A replica's process: starting, taking turns as `server::shard` does, and dying.
 
+use std::cell::Cell;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -7,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 use larsm::internals::lattice::ReplicaIndex;
 use larsm::internals::replica::frames::Deframer;
 use larsm::internals::replica::message::ArchivedMessage;
-use larsm::internals::replica::{Completion, Halt, Now, Phase, Replica, Request, Settings};
+use larsm::internals::replica::{Completion, Now, Phase, Replica, Request, Settings};
 use larsm::internals::rope::Rope;
 use larsm::internals::storage::{self, Journal, Owner, ReadError};
 use larsm::internals::store::{Job, Store};
@@ -23,6 +24,7 @@ use crate::verdict::{Check, Coverage, violated};
 use crate::world::{Event, Place, World};
 
 const MARK_PROGRESS: Micros = 500 * MS;
+const REVIEW: Micros = 100 * MS;
 
 pub type SimReplica = Replica<Store, ClientId>;
 type Opening = Pin<Box<dyn Future<Output = Result<(SimReplica, Journal<SimDisk>), ReadError>>>>;
@@ -31,6 +33,8 @@ pub enum Mail {
     Job(ClientId, Box<Job>, Micros),
     Link(usize, bool),
     Frames(usize, Vec<u8>),
+    /// More of a large frame.
+    Part(usize),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,12 +47,16 @@ struct Loaded {
     replica: SimReplica,
     journal: Option<Journal<SimDisk>>,
     next_mark: Micros,
+    next_review: Micros,
 }
 
 #[derive(Default)]
 pub struct Shard {
     pub disk: Rc<SimDisk>,
     opening: Option<Opening>,
+    /// For the journal inside `opening`.
+    is_review_due: Rc<Cell<bool>>,
+    next_review: Micros,
     loaded: Option<Box<Loaded>>,
     mail: Vec<Mail>,
     tombstones: usize,
@@ -75,13 +83,10 @@ pub struct Node {
     pub has_served: bool,
     /// From losing its state until it serves again.
     pub has_lost_state: bool,
-    pub had_wrong_clock: bool,
-    pub aborted_a_recovery: bool,
-    /// It halted, and waits for an operator to empty its directory.
-    pub is_superseded: bool,
     pub paused_until: Micros,
     pub disk_stalled_until: Micros,
     pub disk_is_failing: bool,
+    pub disk_full_until: Micros,
     /// The stores that a backup gave its shards, and the backup's seed.
     pub restored: Option<(Vec<Option<Store>>, u64)>,
 }
@@ -163,10 +168,14 @@ impl World {
         let (blank, min_log_bytes) = (self.blank_maker(place), self.plan.min_log_bytes);
         let owner = Owner((place.node * 100 + place.shard) as u64);
         let has_files = self.nodes[place.node].has_files;
+        let is_review_due = Rc::clone(&self.shard(place).is_review_due);
         Box::pin(async move {
             let (mut replica, mut journal, _) =
                 storage::open(disk, owner, min_log_bytes, has_files, blank).await?;
             let settle = std::future::poll_fn(|cx| {
+                if is_review_due.take() {
+                    journal.retry();
+                }
                 while journal.poll(cx, &mut replica)? {
                     journal.mark_progress();
                 }
@@ -189,7 +198,7 @@ impl World {
     }
 
     pub fn start(&mut self, node: usize) {
-        if !self.nodes[node].is_stopped() || self.nodes[node].is_superseded {
+        if !self.nodes[node].is_stopped() {
             return;
         }
         self.trace(format_args!("replica {node} starts"));
@@ -201,7 +210,7 @@ impl World {
             } else {
                 let replica = self.blank_maker(place)();
                 self.shard_mut(place).loaded =
-                    Some(Box::new(Loaded { replica, journal: None, next_mark: 0 }));
+                    Some(Box::new(Loaded { replica, journal: None, next_mark: 0, next_review: 0 }));
             }
             self.wake(place, self.now);
         }
@@ -224,7 +233,6 @@ impl World {
             }
         }
         let it = &mut self.nodes[node];
-        it.aborted_a_recovery |= it.has_lost_state && it.is_running();
         it.has_lost_state |= !self.plan.has_disk && it.is_running();
         (it.stage, it.run, it.paused_until) = (Stage::Stopped, it.run + 1, 0);
         for peer in 0..self.plan.replicas {
@@ -270,7 +278,7 @@ impl World {
         self.trace(format_args!("replica {node} is wiped"));
         let it = &mut self.nodes[node];
         it.shards.iter().for_each(|shard| shard.disk.0.borrow_mut().wipe());
-        (it.has_files, it.has_lost_state, it.is_superseded) = (false, true, false);
+        (it.has_files, it.has_lost_state) = (false, true);
     }
 
     pub fn on_disk_done(&mut self, place: Place, operation: OperationId) {
@@ -283,7 +291,7 @@ impl World {
         if std::mem::take(&mut node.disk_is_failing) {
             directory.fail(operation, &mut self.random);
         } else {
-            directory.complete(operation);
+            directory.complete(operation, &mut self.random);
         }
         drop(directory);
         self.trace(format_args!("{place} finishes {operation:?}"));
@@ -292,6 +300,9 @@ impl World {
 
     pub fn turn(&mut self, place: Place) {
         let node = &self.nodes[place.node];
+        if node.disk_full_until <= self.now {
+            self.shard(place).disk.0.borrow_mut().capacity = None;
+        }
         let outcome = match node.stage {
             _ if node.paused_until > self.now => return self.wake(place, node.paused_until),
             Stage::Stopped => return,
@@ -306,7 +317,7 @@ impl World {
         }
         match outcome {
             Ok(()) => self.spring_trap(),
-            Err(ReadError::Io(error)) if error.kind() == std::io::ErrorKind::StorageFull => {
+            Err(ReadError::Io(error)) if error.raw_os_error() == Some(libc::EIO) => {
                 self.coverage.hit("stop on a disk error");
                 self.crash(place.node, Death::Kill);
             }
@@ -316,13 +327,23 @@ impl World {
 
     fn go_on_opening(&mut self, place: Place) -> Result<(), ReadError> {
         self.trip(place.node, Trap::Opening);
-        let shard = self.shard_mut(place);
+        self.wake(place, self.now + REVIEW);
+        let (now, shard) = (self.now, self.shard_mut(place));
+        if now >= shard.next_review {
+            shard.next_review = now + REVIEW;
+            shard.is_review_due.set(true);
+        }
         if let Some(opening) = &mut shard.opening {
             let Poll::Ready(opened) = opening.as_mut().poll(&mut context()) else { return Ok(()) };
             let (replica, journal) = opened?;
             shard.disk.0.borrow_mut().on_opened();
             shard.opening = None;
-            shard.loaded = Some(Box::new(Loaded { replica, journal: Some(journal), next_mark: 0 }));
+            shard.loaded = Some(Box::new(Loaded {
+                replica,
+                journal: Some(journal),
+                next_mark: 0,
+                next_review: 0,
+            }));
         }
         let node = &mut self.nodes[place.node];
         if node.shards.iter().all(|it| it.loaded.is_some()) {
@@ -351,6 +372,7 @@ impl World {
                     replica.submit(Request::Update(job), client, (arrived - started) / MS)
                 }
                 Mail::Link(peer, linked) => replica.set_link(ReplicaIndex(peer as u8), linked),
+                Mail::Part(from) => replica.receive_part(ReplicaIndex(from as u8), now),
                 Mail::Frames(from, bytes) => {
                     let (mut frames, from) = (Deframer::default(), ReplicaIndex(from as u8));
                     let (first, rest) = bytes.split_at(self.random.usize(..=bytes.len()));
@@ -382,7 +404,7 @@ impl World {
             self.coverage.add("recovery", node.has_lost_state.into());
             (node.has_served, node.has_lost_state) = (true, false);
         }
-        halt.into_iter().for_each(|halt| self.on_halt(place, halt));
+        halt.into_iter().for_each(|it| violated(Check::Halted, format!("{place} halted: {it:?}")));
         Ok(())
     }
 
@@ -395,6 +417,10 @@ impl World {
             self.collected_at = Some(place.node);
         }
         self.shard_mut(place).tombstones = replica.machine().query(&()).tombstones;
+        self.coverage.add(
+            "state dropped",
+            (!replica.has_machine() && !self.nodes[place.node].has_lost_state).into(),
+        );
         match replica.phase() {
             Phase::Forming => self.trip(place.node, Trap::Formation),
             Phase::Recovering if self.nodes[place.node].has_lost_state => {
@@ -427,16 +453,6 @@ impl World {
             }
         }
     }
-
-    fn on_halt(&mut self, place: Place, halt: Halt) {
-        let node = &self.nodes[place.node];
-        if halt != Halt::Superseded || !(node.aborted_a_recovery && node.had_wrong_clock) {
-            violated(Check::Halted, format!("{place} halted: {halt:?}"));
-        }
-        self.coverage.hit("superseded");
-        self.stop(place.node, Death::Kill);
-        self.nodes[place.node].is_superseded = true;
-    }
 }
 
 impl Loaded {
@@ -445,6 +461,10 @@ impl Loaded {
         if time >= self.next_mark {
             self.next_mark = time + MARK_PROGRESS;
             journal.mark_progress();
+        }
+        if time >= self.next_review {
+            self.next_review = time + REVIEW;
+            journal.review(&mut self.replica);
         }
         while journal.poll(&mut context(), &mut self.replica)? {
             self.replica.advance(now);

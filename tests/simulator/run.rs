@@ -97,6 +97,7 @@ fn calm(world: &mut World, workload: &mut Workload) {
     }
     serve_without_the_dead(world);
     world.await_service();
+    world.await_delayed_frames();
     world.outlive_deadlines();
     world.await_rest();
 

@@ -191,58 +191,11 @@ fn empty_replicas_do_not_found_a_cluster_while_one_with_data_is_away() {
 }
 
 #[test]
-fn one_fast_clock_expires_nothing_and_slow_clocks_revive_nothing() {
-    story(|| {
-        let mut world = serving(Plan::healthy(3, true));
-        world.call(0, "SET key value EX 60");
-        world.set_clock(1, 3_600_000);
-        world.run_for(1000 * MS);
-        assert_eq!(world.call(1, "GET key"), Reply::bulk("value"));
-        world.set_clock(2, 3_600_000);
-        world.set_clock(0, 3_600_000);
-        assert_eq!(world.call(2, "GET key"), Reply::Null);
-        (0..3).for_each(|node| world.set_clock(node, 0));
-        (0..3).for_each(|node| world.stop(node, Death::PowerCut));
-        world.await_service();
-        assert_eq!(world.insist(0, "GET key"), Reply::Null);
-    });
-}
-
-#[test]
 fn a_failed_disk_write_stops_its_replica_and_acknowledges_nothing() {
     story(|| {
         let mut world = serving(Plan { longest_fault: 10_000 * MS, ..Plan::healthy(1, true) });
         world.nodes[0].disk_is_failing = true;
         assert_eq!(world.call(0, "SET key value").error_code(), Some("TIMEOUT"));
         assert!(world.nodes[0].is_stopped());
-    });
-}
-
-/// The one way in which an honest replica is superseded.
-#[test]
-fn a_replica_outranked_by_its_own_aborted_recovery_halts_and_can_be_emptied() {
-    story(|| {
-        let mut world = serving(Plan::healthy(5, true));
-        world.call(0, "SET key value");
-        world.wipe(4);
-        world.set_clock(4, 3_600_000);
-        world.start(4);
-        let has_incarnation =
-            |it: &SimReplica| it.next_command_id().origin.incarnation().bits() > 0;
-        let place = Place { node: 4, shard: 0 };
-        assert!(
-            world.run_until(1000 * MS, |world| world.replica(place).is_some_and(has_incarnation))
-        );
-        // Only replica 0 hears of it.
-        (1..4).for_each(|peer| world.route(4, peer).connection += 1);
-        world.cut(Micros::MAX, |from, to| from == 0 || to == 0);
-        world.stop(4, Death::PowerCut);
-        world.set_clock(4, 0);
-        world.await_service();
-        world.insist(4, "SET other value");
-        world.heal();
-        assert!(world.run_until(1000 * MS, |world| world.nodes[4].is_superseded));
-        world.await_rest();
-        assert_eq!(world.call(4, "EXISTS key other"), Reply::Integer(2));
     });
 }

@@ -221,7 +221,7 @@ impl Workload {
     /// Returns what is left of the task.
     fn on_reply(&mut self, task: Task, exchange: Exchange, world: &mut World) -> Option<Task> {
         let replies = &exchange.replies;
-        for code in ["TIMEOUT", "CLUSTERDOWN", "LOADING", "WRONGTYPE"] {
+        for code in ["TIMEOUT", "CLUSTERDOWN", "LOADING", "WRONGTYPE", "ERR"] {
             world.coverage.add(
                 code,
                 replies.iter().filter(|it| it.error_code() == Some(code)).count() as u64,

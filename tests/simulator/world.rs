@@ -11,7 +11,7 @@ use crate::disk::OperationId;
 use crate::faults::Trap;
 use crate::ledger::Ledger;
 use crate::network::{Route, Weather};
-use crate::node::Node;
+use crate::node::{Mail, Node};
 use crate::plan::Plan;
 use crate::verdict::Coverage;
 
@@ -30,6 +30,7 @@ impl fmt::Display for Place {
 
 pub enum Event {
     Arrive { from: usize, to: Place, connection: u64, bytes: Vec<u8> },
+    ArriveInPart { from: usize, to: Place, connection: u64 },
     Connect(usize, usize),
     Closed { node: usize, peer: usize, connection: u64 },
     DiskDone(Place, OperationId),
@@ -149,7 +150,10 @@ impl World {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Arrive { from, to, connection, bytes } => {
-                self.on_arrival(from, to, connection, bytes)
+                self.on_arrival(from, to, connection, Mail::Frames(from, bytes))
+            }
+            Event::ArriveInPart { from, to, connection } => {
+                self.on_arrival(from, to, connection, Mail::Part(from))
             }
             Event::Connect(a, b) => self.on_connect(a, b),
             Event::Closed { node, peer, connection } => {
@@ -183,7 +187,6 @@ impl World {
         self.trace(format_args!("replica {node}'s clock is off by {offset_ms} ms"));
         self.watch_clocks();
         self.clocks.set_offset(node, offset_ms, self.now);
-        self.nodes[node].had_wrong_clock = true;
         self.watch_clocks();
     }
 

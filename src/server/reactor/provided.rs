@@ -7,12 +7,34 @@ use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 use memmap2::{MmapMut, MmapRaw};
 
-pub const GROUP: u16 = 0;
-const COUNT: u16 = 512;
-const BYTES: usize = 16 << 10;
+use super::channel::STRANGER_BYTES;
+
+/// The two pools, each of which is a buffer group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pool {
+    Small,
+    Large,
+}
+
+impl Pool {
+    const fn count(self) -> u16 {
+        match self {
+            Self::Small => 512,
+            Self::Large => 64,
+        }
+    }
+
+    pub const fn bytes(self) -> usize {
+        match self {
+            Self::Small => STRANGER_BYTES,
+            Self::Large => 128 << 10,
+        }
+    }
+}
 
 /// Part of a buffer that the kernel has filled. It is ours until it is given back.
 pub struct Filled {
+    pool: Pool,
     index: u16,
     start: usize,
     end: usize,
@@ -20,10 +42,10 @@ pub struct Filled {
 
 impl Filled {
     /// # Safety
-    /// A completion must just have reported that buffer `index` holds `length` bytes.
-    pub unsafe fn new(index: u16, length: usize) -> Self {
-        assert!(index < COUNT && length <= BYTES);
-        Self { index, start: 0, end: length }
+    /// A completion must just have reported that this buffer holds `length` bytes.
+    pub unsafe fn new(pool: Pool, index: u16, length: usize) -> Self {
+        assert!(index < pool.count() && length <= pool.bytes());
+        Self { pool, index, start: 0, end: length }
     }
 
     /// Whether any bytes are left.
@@ -33,48 +55,61 @@ impl Filled {
     }
 }
 
-pub struct Provided {
+struct Group {
     /// The queue of free buffers, which the kernel reads.
     queue: MmapRaw,
     tail: u16,
     memory: MmapRaw,
 }
 
+/// By pool.
+pub struct Provided([Group; 2]);
+
 impl Provided {
     /// # Safety
     /// The result must outlive every receive on `ring`.
     pub unsafe fn register(ring: &IoUring) -> io::Result<Self> {
-        let queue = MmapMut::map_anon(usize::from(COUNT) * size_of::<BufRingEntry>())?.into();
-        let memory = MmapMut::map_anon(usize::from(COUNT) * BYTES)?.into();
-        let mut provided = Self { queue, tail: 0, memory };
-        (0..COUNT).for_each(|index| provided.give_back(Filled { index, start: 0, end: 0 }));
-        let address = provided.queue.as_ptr() as u64;
-        // SAFETY: the queue is page-aligned and has COUNT entries, and the caller keeps it alive.
-        unsafe { ring.submitter().register_buf_ring_with_flags(address, COUNT, GROUP, 0)? };
+        let map = |pool: Pool, each| MmapMut::map_anon(usize::from(pool.count()) * each);
+        let group = |pool| {
+            let (queue, memory) = (map(pool, size_of::<BufRingEntry>())?, map(pool, pool.bytes())?);
+            io::Result::Ok(Group { queue: queue.into(), tail: 0, memory: memory.into() })
+        };
+        let mut provided = Self([group(Pool::Small)?, group(Pool::Large)?]);
+        for pool in [Pool::Small, Pool::Large] {
+            for index in 0..pool.count() {
+                provided.give_back(Filled { pool, index, start: 0, end: 0 });
+            }
+            let (address, count) = (provided.0[pool as usize].queue.as_ptr() as u64, pool.count());
+            // SAFETY: the queue is page-aligned, has that many entries, and is kept by the caller.
+            unsafe {
+                ring.submitter().register_buf_ring_with_flags(address, count, pool as u16, 0)?
+            };
+        }
         Ok(provided)
     }
 
-    fn start_of(&self, index: u16) -> *const u8 {
-        self.memory.as_ptr().wrapping_add(usize::from(index) * BYTES)
+    fn start_of(&self, Filled { pool, index, .. }: &Filled) -> *const u8 {
+        self.0[*pool as usize].memory.as_ptr().wrapping_add(usize::from(*index) * pool.bytes())
     }
 
     pub fn bytes<'a>(&'a self, filled: &'a Filled) -> &'a [u8] {
-        let start = self.start_of(filled.index).wrapping_add(filled.start);
+        let start = self.start_of(filled).wrapping_add(filled.start);
         // SAFETY: this lies within one buffer, which the kernel leaves alone while `filled` lives.
         unsafe { std::slice::from_raw_parts(start, filled.end - filled.start) }
     }
 
     pub fn give_back(&mut self, filled: Filled) {
-        let entries = self.queue.as_mut_ptr().cast::<BufRingEntry>();
+        let (start, group) = (self.start_of(&filled), &mut self.0[filled.pool as usize]);
+        let entries = group.queue.as_mut_ptr().cast::<BufRingEntry>();
         // SAFETY: the queue has a place for each buffer, so the one at its tail is not in use, and
         // the kernel reads it only after the tail has moved.
-        let entry = unsafe { &mut *entries.add(usize::from(self.tail % COUNT)) };
-        entry.set_addr(self.start_of(filled.index) as u64);
-        entry.set_len(BYTES as u32);
+        let entry = unsafe { &mut *entries.add(usize::from(group.tail % filled.pool.count())) };
+        entry.set_addr(start as u64);
+        entry.set_len(filled.pool.bytes() as u32);
         entry.set_bid(filled.index);
-        self.tail = self.tail.wrapping_add(1);
+        group.tail = group.tail.wrapping_add(1);
         // SAFETY: the tail is an aligned field of the first entry, and only this thread writes it.
         let tail = unsafe { AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut()) };
-        tail.store(self.tail, Ordering::Release);
+        tail.store(group.tail, Ordering::Release);
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! The kernel does the ring's work only inside `io_uring_enter` (`DEFER_TASKRUN`), so a turn's
 //! sends, receives and sleep are one system call.
+//!
+//! A socket with small messages has a multishot receive. That takes all there is, so one that
+//! streams is instead read a large buffer at a time, when its task asks, and TCP pushes back.
 
 use std::collections::VecDeque;
 use std::io;
@@ -11,15 +14,15 @@ use std::time::Duration;
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
-use super::channel::{Channel, SLICES, STRANGER_BYTES};
-use super::provided::{self, Filled, Provided};
+use super::channel::{Channel, SLICES};
+use super::provided::{Filled, Pool, Provided};
 use super::{Consume, Driver, Operations, SocketId, WriteId};
 
 const SUBMISSIONS: u32 = 512;
 /// The kernel keeps any more until there is room.
 const COMPLETIONS: u32 = 4096;
-/// A socket is no longer read ahead once its task has left this much, so that TCP pushes back.
-const READ_AHEAD_BYTES: usize = 256 << 10;
+/// A socket counts as streaming until this many receives in a row have been small.
+const STREAMING_RECEIVES: u8 = 32;
 
 /// What a completion belongs to.
 #[derive(Clone, Copy)]
@@ -59,8 +62,10 @@ impl Tag {
 enum Receiving {
     #[default]
     No,
-    Yes,
-    Cancelled,
+    Once(Pool),
+    Multishot {
+        is_cancelled: bool,
+    },
 }
 
 /// The description of a send of several slices. Boxed, because the kernel is given its address.
@@ -73,6 +78,7 @@ struct Gather {
 #[derive(Default)]
 struct InFlight {
     receiving: Receiving,
+    streaming_for: u8,
     is_sending: bool,
     is_closed: bool,
     /// Input of this turn.
@@ -140,14 +146,16 @@ impl Ring {
     }
 
     fn start_receive(&mut self, id: SocketId, channel: &Channel) {
-        let socket = Fd(channel.stream.as_raw_fd());
-        let entry = if channel.is_trusted {
-            opcode::RecvMulti::new(socket, provided::GROUP).build()
+        let (socket, state) = (Fd(channel.stream.as_raw_fd()), &mut self.in_flight[id.0]);
+        let entry = if channel.is_trusted && state.streaming_for == 0 {
+            state.receiving = Receiving::Multishot { is_cancelled: false };
+            opcode::RecvMulti::new(socket, Pool::Small as u16).build()
         } else {
-            let once = opcode::Recv::new(socket, std::ptr::null_mut(), STRANGER_BYTES as u32);
-            once.buf_group(provided::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
+            let pool = if channel.is_trusted { Pool::Large } else { Pool::Small };
+            state.receiving = Receiving::Once(pool);
+            let once = opcode::Recv::new(socket, std::ptr::null_mut(), pool.bytes() as u32);
+            once.buf_group(pool as u16).build().flags(squeue::Flags::BUFFER_SELECT)
         };
-        self.in_flight[id.0].receiving = Receiving::Yes;
         self.queue(Tag::Receive(id), entry);
     }
 
@@ -193,8 +201,13 @@ impl Ring {
                 channel.keep(self.provided.bytes(&filled));
                 self.provided.give_back(filled);
             }
-            if channel.backlog_bytes() > READ_AHEAD_BYTES && state.receiving == Receiving::Yes {
-                state.receiving = Receiving::Cancelled;
+            if channel.backlog_bytes() >= Pool::Small.bytes() {
+                state.streaming_for = STREAMING_RECEIVES;
+            }
+            if let Receiving::Multishot { is_cancelled } = &mut state.receiving
+                && state.streaming_for > 0
+                && !std::mem::replace(is_cancelled, true)
+            {
                 self.cancel(Tag::Receive(id));
             }
         }
@@ -256,21 +269,34 @@ impl Ring {
 
     fn on_received(&mut self, id: SocketId, channel: &mut Channel, completion: &cqueue::Entry) {
         let (state, result) = (&mut self.in_flight[id.0], completion.result());
+        let pool = if let Receiving::Once(pool) = state.receiving { pool } else { Pool::Small };
         if !cqueue::more(completion.flags()) {
             state.receiving = Receiving::No;
         }
         if let Some(index) = cqueue::buffer_select(completion.flags()) {
             // SAFETY: this completion says so.
-            let filled = unsafe { Filled::new(index, result.max(0) as usize) };
+            let filled = unsafe { Filled::new(pool, index, result.max(0) as usize) };
             if state.is_closed || result <= 0 {
                 self.provided.give_back(filled);
             } else {
                 self.holding.extend(state.held.is_empty().then_some(id));
                 state.held.push_back(filled);
+                let is_small = (result as usize) < Pool::Small.bytes();
+                state.streaming_for = if is_small {
+                    state.streaming_for.saturating_sub(1)
+                } else {
+                    STREAMING_RECEIVES
+                };
             }
         }
         match -result {
             0 => channel.input_ended = true,
+            // Ahead of those who got a buffer, so that all have their turn.
+            libc::ENOBUFS
+                if !state.is_closed && state.held.is_empty() && channel.backlog_bytes() == 0 =>
+            {
+                return self.start_receive(id, channel);
+            }
             // The task's next call starts another receive.
             ..0 | libc::ENOBUFS | libc::ECANCELED | libc::EAGAIN | libc::EINTR => {}
             errno => channel.fail(errno),

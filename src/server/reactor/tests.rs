@@ -61,7 +61,7 @@ fn a_socket_that_is_not_read_pushes_back_and_loses_nothing() {
         let mut received = vec![0];
         socket.read_exact(&mut received).await?;
         let count = joined(writer).await;
-        assert!(count < expected.len() && socket.buffered_bytes().0 <= 17 * MIB);
+        assert!(count < expected.len() && socket.buffered_bytes().0 <= 3 * MIB);
         socket.read_to_end(&mut received).await?;
         assert!(received == expected[..count]);
         Ok(())
@@ -84,6 +84,32 @@ fn more_sockets_than_buffers_all_get_their_input() {
             let mut received = [0; 2];
             socket.read_exact(&mut received).await?;
             assert_eq!(received, number.to_le_bytes());
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn sockets_that_stream_do_not_starve_one_that_is_read_last() {
+    on_each_driver(|| async {
+        let streams = Rc::new(());
+        for _ in 0..100 {
+            let ((socket, mut other), streams) = (connected(), Rc::downgrade(&streams));
+            thread::spawn(move || while other.write_all(&[0; 1 << 18]).is_ok() {});
+            socket.trust();
+            super::spawn(super::Stage::Feeding, async move {
+                while streams.strong_count() > 0 {
+                    poll_fn(|cx| socket.poll_receive(cx, <[u8]>::len)).await.unwrap();
+                    futures_lite::future::yield_now().await;
+                }
+            });
+        }
+        let (mut last, mut other) = connected();
+        last.trust();
+        for length in [1, 50_000, 1] {
+            sleep(Duration::from_millis(20)).await;
+            other.write_all(&vec![7; length])?;
+            last.read_exact(&mut vec![0; length]).await?;
         }
         Ok(())
     });

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use super::{Due, Hasher, Record, SEGMENT_RECORDS, Table, position};
+use super::{Hasher, Record, SEGMENT_RECORDS, Table, Ticks, position};
 use crate::lattice::Stamp;
 use crate::store::record::{NEVER, Value};
 
@@ -71,6 +71,11 @@ fn assert_same(table: &Table, hasher: Hasher, plain: &Plain) {
     assert!(plain_of(found.cloned()) == *plain && table.iter(hasher).count() == plain.len());
     assert_eq!((table.records(), table.live()), (plain.len(), live_names(plain).len()));
     assert_eq!(table.bytes(), table.iter(hasher).map(Record::footprint).sum::<usize>());
+    let deadlines =
+        plain.values().filter_map(|(_, it)| Some(it.as_ref()?.1)).filter(|&it| it != NEVER);
+    assert_eq!(table.deadlines(), (deadlines.clone().count(), deadlines.map(u128::from).sum()));
+    let later = plain.values().filter(|(time, _)| *time > 5).count();
+    assert_eq!(table.written_after(hasher, Stamp::last_at(5)).count(), later);
     assert!(table.iter(hasher).all(|record| table.due().min(record.due()) == table.due()));
 }
 
@@ -99,14 +104,17 @@ proptest! {
                     }
                 }
                 Step::Sweep { tombstones_back, time, budget } => {
-                    let reached = Due { tombstone: now.saturating_sub(tombstones_back), deadline: time };
+                    let (reached, mut ticks) = (now.saturating_sub(tombstones_back), Ticks::default());
+                    ticks.add(Stamp::last_at(now), time);
+                    let expire = |&from: &usize| table.expire(hasher, &ticks, time, from, budget);
+                    std::iter::successors(Some(0), expire).for_each(drop);
                     for _ in 0..table.segments.len() {
                         table.sweep(hasher, reached, &mut { budget });
                     }
-                    prop_assert!(!table.due().is_reached(reached));
+                    prop_assert!(table.due().tombstone > reached && table.due().deadline > time);
                     plain.retain(|_, (written, value)| {
                         value.take_if(|(_, deadline)| *deadline <= time);
-                        value.is_some() || *written > reached.tombstone
+                        value.is_some() || *written > reached
                     });
                 }
                 Step::Freeze => snapshots.push((table.frozen(hasher), plain.clone())),

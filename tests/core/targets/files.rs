@@ -16,7 +16,7 @@ use larsm::internals::storage::backup::{self, BackupWriter};
 use larsm::internals::storage::formats::{
     BlockWriter, Generation, Group, MANIFEST, Manifest, SNAPSHOT_MAGIC, encode_group,
 };
-use larsm::internals::storage::{self, Disk, Owner, Sectors, Usage};
+use larsm::internals::storage::{self, Disk, Owner, Sectors, Space, Usage};
 use larsm::internals::store::{Expiry, Kind, Op, Store};
 
 use super::cluster::{HASH_SEED, Node, START, blank, request, settings};
@@ -88,6 +88,14 @@ impl Disk for Files {
 
     fn list(&self) -> io::Result<Vec<String>> {
         Ok(self.0.keys().cloned().collect())
+    }
+
+    fn forget_cache(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn claim(&self, claimed: u64) -> Space {
+        Space { free: u64::MAX, claimed }
     }
 
     fn read(&self, name: &str) -> io::Result<impl io::Read> {

@@ -3,6 +3,9 @@
 //! Log and manifest writes go through the executor's own driver. Everything else can take long,
 //! and is left to its workers.
 
+mod uncached;
+
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{FromRawFd, IntoRawFd};
@@ -11,19 +14,26 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use glommio::io::BufferedFile;
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
-use super::reactor::Writing;
+use super::reactor::{Alarm, Writing};
 use super::worker::Worker;
 use crate::config::IoDriver;
 use crate::replica::{Replica, StateMachine};
-use crate::storage::{self, DataDir, Disk, Found, Journal, SECTOR, Sectors, Usage, create_durably};
+use crate::storage::{
+    self, Allowance, DataDir, Disk, Found, Journal, MIN_LOG_BYTES, SECTOR, Sectors, Space, Usage,
+    create_durably,
+};
 use crate::store::ShardId;
+use uncached::Uncached;
 
-const MIN_LOG_BYTES: u64 = 32 << 20;
+pub const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a start or a stop waits for room on a full disk.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Workers {
     /// Replies wait for a new log, so it must not queue behind a snapshot.
@@ -41,6 +51,8 @@ impl Workers {
 pub struct ShardDir {
     path: PathBuf,
     workers: Rc<Workers>,
+    allowance: Arc<Allowance>,
+    claimed: Cell<u64>,
 }
 
 /// With `O_DSYNC`, a write and its sync are one operation.
@@ -105,8 +117,12 @@ impl Disk for ShardDir {
             .collect()
     }
 
+    fn forget_cache(&self, name: &str) -> io::Result<()> {
+        uncached::forget_cache(&self.path.join(name))
+    }
+
     fn read(&self, name: &str) -> io::Result<impl io::Read> {
-        File::open(self.path.join(name))
+        Uncached::open(&self.path.join(name))
     }
 
     fn set_aside(&self) -> io::Result<String> {
@@ -115,6 +131,15 @@ impl Disk for ShardDir {
         fs::rename(&self.path, &aside)?;
         create_durably(&self.path)?;
         Ok(aside.display().to_string())
+    }
+
+    fn claim(&self, bytes: u64) -> Space {
+        self.allowance.change_claim(self.claimed.replace(bytes), bytes);
+        self.allowance.space()
+    }
+
+    fn on_full(&self) {
+        self.allowance.give_up_reserve();
     }
 
     async fn create(&self, name: &str, usage: Usage) -> io::Result<Arc<File>> {
@@ -137,10 +162,12 @@ impl Disk for ShardDir {
     }
 
     fn commit(&self, file: &Arc<File>, offset: u64, sectors: Sectors) -> Writing {
+        self.allowance.spend(sectors.len());
         Writing::start(Arc::clone(file), offset, sectors)
     }
 
     async fn write(&self, file: &Arc<File>, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
+        self.allowance.spend(bytes.len());
         let file = Arc::clone(file);
         let written = self.workers.bulk.run(move |glommio| match glommio {
             Some(glommio) => glommio.run(write_through_glommio(&file, offset, &bytes)),
@@ -150,8 +177,9 @@ impl Disk for ShardDir {
     }
 
     async fn remove(&self, name: &str) -> io::Result<()> {
-        let path = self.path.join(name);
-        match self.workers.bulk.run(move |_| remove_gently(&path)).await {
+        let (path, allowance) = (self.path.join(name), Arc::clone(&self.allowance));
+        let remove = move || remove_gently(&path).inspect(|()| allowance.measure());
+        match self.workers.bulk.run(move |_| remove()).await {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed,
         }
@@ -166,7 +194,12 @@ pub async fn open_shard<M: StateMachine, T>(
     blank: impl FnMut() -> Replica<M, T>,
 ) -> anyhow::Result<(Replica<M, T>, Journal<ShardDir>)> {
     let open = async {
-        let disk = Rc::new(ShardDir { path: dir.shard_path(shard)?, workers: Rc::clone(workers) });
+        let disk = Rc::new(ShardDir {
+            path: dir.shard_path(shard)?,
+            workers: Rc::clone(workers),
+            allowance: Arc::clone(dir.allowance()),
+            claimed: Cell::new(0),
+        });
         let owner = dir.identity().owner(shard);
         let (mut replica, mut journal, found) =
             storage::open(disk, owner, MIN_LOG_BYTES, dir.is_complete(), blank).await?;
@@ -189,10 +222,21 @@ pub async fn settle<M: StateMachine, T>(
     replica: &mut Replica<M, T>,
     journal: &mut Journal<ShardDir>,
 ) -> io::Result<()> {
+    let (mut alarm, mut next_review, mut full_since) = (Alarm::default(), Instant::now(), None);
     std::future::poll_fn(|cx| {
+        let now = Instant::now();
+        if now >= next_review {
+            if journal.is_out_of_space() && now - *full_since.get_or_insert(now) > PATIENCE {
+                let advice = "the disk is full, and the reserve is used up; free some space";
+                return Poll::Ready(Err(io::Error::new(io::ErrorKind::StorageFull, advice)));
+            }
+            next_review = now + REVIEW_INTERVAL;
+            journal.retry();
+        }
         while journal.poll(cx, replica)? {
             journal.mark_progress();
         }
+        alarm.set(cx, now, next_review);
         if journal.is_settled() { Poll::Ready(Ok(())) } else { Poll::Pending }
     })
     .await

@@ -1,0 +1,43 @@
+//! More writes than the links can carry.
+
+use crate::clocks::MS;
+use crate::connection::words;
+use crate::plan::Plan;
+use crate::scenarios::serving;
+use crate::traffic::{Traffic, drive, shape};
+use crate::verdict::story;
+
+#[test]
+fn past_capacity_throughput_stays_flat_the_excess_is_refused_early_and_reads_go_on() {
+    story(|| {
+        // Each writing replica has 20 MB/s to each peer: 19 values a second.
+        let write = |nodes: &[usize], writers| {
+            let mut world = serving(Plan::healthy(3, false));
+            [(0, 1), (0, 2), (1, 2)]
+                .into_iter()
+                .for_each(|(a, b)| shape(&mut world, a, b, 20_000, MS));
+            let mut writes =
+                Traffic::writes(&mut world, &nodes.repeat(writers), 300 * MS, 8, 1 << 20);
+            let small = |number| words(["GET other", "SET other 1"][number % 2]);
+            let mut others = Traffic::new(&mut world, &[0, 1, 2], 50 * MS, small);
+            drive(&mut world, &mut [&mut writes, &mut others], 5000 * MS, |_| false);
+
+            let (written, refused) = (writes.count(None), writes.count(Some("ERR")));
+            let slowest = others.answers.iter().map(|it| it.took).max().unwrap() / MS;
+            println!("{writers} on {nodes:?}: {written} written, {refused} refused, {slowest} ms");
+            assert_eq!(written + refused, writes.answers.len());
+            assert!(
+                writes
+                    .answers
+                    .iter()
+                    .all(|it| it.reply.error_code().is_none() || it.took < 1100 * MS)
+            );
+            assert!(others.count(None) == others.answers.len() && slowest < 1500);
+            written
+        };
+        for nodes in [&[0][..], &[0, 1, 2]] {
+            let (at_capacity, past_it) = (write(nodes, 24), write(nodes, 64));
+            assert!(past_it * 10 >= at_capacity * 9 && past_it * 3 >= 95 * nodes.len() * 2);
+        }
+    });
+}
