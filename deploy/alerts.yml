@@ -1,9 +1,10 @@
 # Prometheus alert rules. They expect one scrape job for each cluster, named larsm or larsm-*.
+# Targets may carry any other labels, and the alerts keep them.
 groups:
   - name: larsm
     rules:
       - alert: LarsmClusterDown
-        expr: count by (job) (up{job=~"larsm.*"}) unless on (job) (larsm_ready == 1)
+        expr: count without (instance) (up{job=~"larsm.*"}) unless on (job) (larsm_ready == 1)
         for: 30s
         labels: { severity: critical }
         annotations:
@@ -44,9 +45,9 @@ groups:
 
       - alert: LarsmRequestsFailing
         expr: >-
-          sum by (job, instance) (
+          sum without (shard, exported_shard) (
             rate(larsm_requests_timed_out_total[5m]) + rate(larsm_requests_unavailable_total[5m])
-          ) / rate(larsm_request_duration_seconds_count[5m]) > 0.01
+          ) / sum without (shard) (rate(larsm_request_duration_seconds_count[5m])) > 0.01
         for: 5m
         labels: { severity: critical }
         annotations:
