@@ -1,11 +1,12 @@
 //! An incremental request parser that copies nothing and checks each limit before the data comes.
 
+use std::sync::LazyLock;
+
 use super::{inline, parse_integer};
 use crate::config::Limits;
 
-const MAX_INLINE: usize = 64 << 10;
-/// A sign, nineteen digits and the line end fit well within this.
-const MAX_LENGTH_LINE: usize = 32;
+/// For an inline command, and for a line that gives a length.
+const MAX_LINE: usize = 64 << 10;
 
 /// Where an argument lies in a buffer.
 #[derive(Clone, Copy, Debug, Default)]
@@ -90,7 +91,7 @@ pub enum Parsed {
     Refused(Refusal),
     /// Part of a refused request was skipped.
     Skipped,
-    /// The stream cannot be followed any further.
+    /// The stream cannot be followed any further. The cause is in Redis's words, where it has any.
     Broken(&'static str),
 }
 
@@ -111,11 +112,16 @@ enum Line {
     Number(i64, usize),
     Incomplete,
     Invalid,
+    Endless,
+}
+
+fn longest_line(limits: &Limits) -> usize {
+    MAX_LINE.min(limits.max_request_size)
 }
 
 /// Reads the number after a type byte, and says how long its line is.
 #[inline]
-fn number_line(input: &[u8]) -> Line {
+fn number_line(input: &[u8], limits: &Limits) -> Line {
     match *input {
         [_, a @ b'0'..=b'9', b'\r', b'\n', ..] => return Line::Number((a - b'0').into(), 4),
         [_, a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
@@ -123,13 +129,14 @@ fn number_line(input: &[u8]) -> Line {
         }
         _ => {}
     }
-    match input.iter().take(MAX_LENGTH_LINE).position(|&byte| byte == b'\n') {
+    let longest = longest_line(limits);
+    match input.iter().take(longest).position(|&byte| byte == b'\n') {
         Some(end) => input[1..end]
             .strip_suffix(b"\r")
             .and_then(parse_integer)
             .map_or(Line::Invalid, |number| Line::Number(number, end + 1)),
-        None if input.len() < MAX_LENGTH_LINE => Line::Incomplete,
-        None => Line::Invalid,
+        None if input.len() < longest => Line::Incomplete,
+        None => Line::Endless,
     }
 }
 
@@ -145,7 +152,7 @@ impl Parser {
     #[inline]
     pub fn parse(&mut self, input: &mut [u8], limits: &Limits) -> (Parsed, usize) {
         if self.skipping {
-            return self.skip(input);
+            return self.skip(input, limits);
         }
         if self.remaining == 0 {
             self.spans.clear();
@@ -155,19 +162,20 @@ impl Parser {
                 Some(b'*') => {}
                 Some(_) => return self.parse_inline(input, limits),
             }
-            match number_line(input) {
+            match number_line(input, limits) {
                 Line::Number(count, length) => {
                     (self.remaining, self.offset) = (count.max(0) as u64, length)
                 }
                 Line::Incomplete => return (Parsed::Incomplete, 0),
                 Line::Invalid => return (Parsed::Broken("invalid multibulk length"), 0),
+                Line::Endless => return (Parsed::Broken("too big mbulk count string"), 0),
             }
             if self.remaining > limits.max_arguments as u64 {
                 return self.refuse("max_arguments", limits.max_arguments);
             }
         }
         while self.remaining > 0 {
-            let (length, header) = match bulk_header(&input[self.offset..]) {
+            let (length, header) = match bulk_header(&input[self.offset..], limits) {
                 Ok(found) => found,
                 Err(parsed) => return (parsed, 0),
             };
@@ -202,10 +210,10 @@ impl Parser {
         (Parsed::Refused(Refusal { setting, limit }), self.offset)
     }
 
-    fn skip(&mut self, input: &[u8]) -> (Parsed, usize) {
+    fn skip(&mut self, input: &[u8], limits: &Limits) -> (Parsed, usize) {
         let mut used = 0;
         if self.bytes_to_skip == 0 {
-            match bulk_header(input) {
+            match bulk_header(input, limits) {
                 Ok((length, header)) => (self.bytes_to_skip, used) = (length + 2, header),
                 Err(parsed) => return (parsed, 0),
             }
@@ -219,7 +227,7 @@ impl Parser {
     }
 
     fn parse_inline(&mut self, input: &mut [u8], limits: &Limits) -> (Parsed, usize) {
-        let longest = MAX_INLINE.min(limits.max_request_size);
+        let longest = longest_line(limits);
         let Some(end) = input.iter().take(longest).position(|&byte| byte == b'\n') else {
             let too_long = input.len() >= longest;
             return (
@@ -255,14 +263,22 @@ impl Parser {
 
 /// A bulk string's length, and the length of the line that gives it.
 #[inline]
-fn bulk_header(input: &[u8]) -> Result<(u64, usize), Parsed> {
+fn bulk_header(input: &[u8], limits: &Limits) -> Result<(u64, usize), Parsed> {
     match input.first() {
         None => Err(Parsed::Incomplete),
-        Some(b'$') => match number_line(input) {
+        Some(b'$') => match number_line(input, limits) {
             Line::Number(length @ 0.., header) => Ok((length as u64, header)),
             Line::Incomplete => Err(Parsed::Incomplete),
+            Line::Endless => Err(Parsed::Broken("too big bulk count string")),
             _ => Err(Parsed::Broken("invalid bulk length")),
         },
-        Some(_) => Err(Parsed::Broken("expected '$' before an argument")),
+        Some(&other) => Err(Parsed::Broken(expected_bulk(other))),
     }
+}
+
+#[cold]
+fn expected_bulk(got: u8) -> &'static str {
+    static CAUSES: LazyLock<Vec<String>> =
+        LazyLock::new(|| ('\0'..='\x7f').map(|got| format!("expected '$', got '{got}'")).collect());
+    CAUSES.get(usize::from(got)).map_or("expected '$', got '?'", String::as_str)
 }

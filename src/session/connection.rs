@@ -11,6 +11,13 @@ use crate::store::glob_matches;
 pub const REDIS_VERSION: &str = "7.0.0";
 const MAX_NAME: usize = 1024;
 
+// Redis's words, which clients match.
+const NO_PASSWORD_SET: &str = "ERR AUTH <password> called without any password configured for the \
+    default user. Are you sure your configuration is correct?";
+const HELLO_BEFORE_AUTH: &str = "NOAUTH HELLO must be called with the client already \
+    authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the \
+    client and select the RESP protocol version at the same time";
+
 pub struct Client {
     id: u64,
     name: Vec<u8>,
@@ -93,7 +100,7 @@ pub fn auth(
 ) -> Outcome {
     match args.len() {
         2 if host.password().is_none() => {
-            return Err("ERR AUTH was given a password, but none is configured".into());
+            return Err(NO_PASSWORD_SET.into());
         }
         2 => client.authenticate(b"default", args.at(1), host)?,
         3 => client.authenticate(args.at(1), args.at(2), host)?,
@@ -125,11 +132,12 @@ pub fn hello(
             client.set_name(options.at(1))?;
             options = options.skip(2);
         } else {
-            return Err("ERR Syntax error in HELLO options".into());
+            let option = printable(options.at(0));
+            return Err(format!("ERR Syntax error in HELLO option '{option}'").into());
         }
     }
     if !client.authenticated {
-        return Err("NOAUTH Send AUTH first, or HELLO <version> AUTH default <password>.".into());
+        return Err(HELLO_BEFORE_AUTH.into());
     }
     (client.protocol, reply.protocol) = (protocol, protocol);
     reply.map(7);
