@@ -1,8 +1,8 @@
 //! `larsm backup`: copies a running cluster's data to one file.
 
 use std::fs::File;
-use std::io::BufWriter;
-use std::path::{Path, PathBuf};
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use anyhow::{Context, bail};
 
 use super::target::{Node, TargetArgs};
 use crate::client::{Client, Options, Reply};
+use crate::host::Draft;
 use crate::storage::backup::BackupWriter;
 
 /// Copy a running cluster's data to one file
@@ -32,17 +33,16 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (nodes, mut options) = args.target.resolve()?;
     options.io_timeout = Duration::from_secs(20);
-    let parent = std::path::absolute(&args.file)?.parent().map(Path::to_owned).unwrap_or_default();
     for Node { address: node, .. } in &nodes {
-        let draft = tempfile::NamedTempFile::new_in(&parent)
-            .with_context(|| format!("cannot write in {}", parent.display()))?;
-        if let Err(error) = download(node, &options, draft.as_file()) {
+        let cannot_write = || format!("cannot write {}", args.file.display());
+        let draft = Draft::create(&args.file).with_context(cannot_write)?;
+        if let Err(error) = download(node, &options, draft.file()) {
             eprintln!("larsm: no backup from {node}: {error:#}");
             continue;
         }
-        let file = draft.persist(&args.file)?;
-        File::open(&parent)?.sync_all()?;
-        println!("Wrote {} ({} bytes) from {node}.", args.file.display(), file.metadata()?.len());
+        let bytes = draft.file().metadata()?.len();
+        draft.publish().with_context(cannot_write)?;
+        println!("Wrote {} ({bytes} bytes) from {node}.", args.file.display());
         return Ok(ExitCode::SUCCESS);
     }
     bail!("no replica gave a backup, and {} was not written", args.file.display())
@@ -64,5 +64,5 @@ fn download(node: &str, options: &Options, file: &File) -> anyhow::Result<()> {
             }
         }
     }
-    Ok(backup.finish()?.into_inner().map_err(|error| error.into_error())?.sync_all()?)
+    Ok(backup.finish()?.flush()?)
 }

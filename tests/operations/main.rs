@@ -1,5 +1,6 @@
 //! Real `larsm` processes, as an operator meets them: secured, overloaded, restarted and watched.
 
+mod backups;
 mod certificates;
 mod drivers;
 mod limits;
