@@ -2,6 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -77,6 +78,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(tls) = &config.tls {
         report.add("TLS", Tls::load(tls).and_then(|tls| certificate(&tls, replica)));
     }
+    for named in config.replicas.iter().filter(|it| it.peer.parse::<SocketAddr>().is_err()) {
+        report.add("peer name", Ok(peer_name(named)));
+    }
     let executors = replica.unwrap_or(&config.replicas[0]).executors(config.shards).len();
     report.add("I/O", io_driver(config.io, executors));
     report.add("open files", Ok(open_files(&config)));
@@ -119,6 +123,19 @@ fn certificate(tls: &Tls, replica: Option<&ReplicaConfig>) -> anyhow::Result<Fin
     };
     tls.require_trusted_by_peers(&replica.peer)?;
     Ok(Fine(format!("peers will accept the certificate at {}", replica.peer)))
+}
+
+/// Only a warning: a replica starts without its peers, and some have no name while they are down.
+fn peer_name(ReplicaConfig { id, peer, .. }: &ReplicaConfig) -> Finding {
+    match peer.to_socket_addrs() {
+        Ok(found) => {
+            let found: Vec<_> = found.map(|it| it.ip().to_string()).collect();
+            Fine(format!("{peer} is at {}", found.join(", ")))
+        }
+        Err(error) => Warning(format!(
+            "cannot resolve {peer}, so replica {id} cannot be called from here: {error}"
+        )),
+    }
 }
 
 fn io_driver(demanded: Option<IoDriver>, executors: usize) -> anyhow::Result<Finding> {

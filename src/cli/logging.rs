@@ -1,5 +1,6 @@
 //! Logs on stderr, one line for each event.
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::io::{self, IsTerminal, Write};
 
 use tracing::Level;
@@ -7,12 +8,22 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, LogFormat};
+use crate::host::stderr;
 
-/// Only the first call in a process has an effect.
-pub fn init(config: &Config) {
+/// Call it once. From then on no thread that logs waits for stderr.
+pub fn init(config: &Config) -> io::Result<()> {
+    stderr::start()?;
+    // The usual hook would wait for a full pipe, and the abort that follows would never come.
+    std::panic::set_hook(Box::new(|panic| {
+        let trace =
+            Some(Backtrace::capture()).filter(|it| it.status() == BacktraceStatus::Captured);
+        let trace = trace.map(|it| it.to_string()).unwrap_or_default();
+        let thread = std::thread::current();
+        stderr::send_last(format!("thread '{}' {panic}\n{trace}", thread.name().unwrap_or("?")));
+    }));
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let layer = tracing_subscriber::fmt::layer()
-        .with_writer(|| OneLine(io::stderr()))
+        .with_writer(|| OneLine(stderr::send))
         .with_target(false)
         // Reporting a closed stderr on stderr would panic.
         .log_internal_errors(false);
@@ -24,13 +35,14 @@ pub fn init(config: &Config) {
         .with_default(Level::ERROR)
         .with_target(env!("CARGO_CRATE_NAME"), config.log_level);
     let _ = tracing_subscriber::registry().with(layer).with(filter).try_init();
+    Ok(())
 }
 
 /// Escapes the line breaks inside an event, so that no text from outside can forge another.
 /// The formatter hands over each event in a single write.
-struct OneLine<W>(W);
+struct OneLine<F>(F);
 
-impl<W: Write> Write for OneLine<W> {
+impl<F: FnMut(Vec<u8>)> Write for OneLine<F> {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let mut line = Vec::with_capacity(event.len());
         for &byte in event.strip_suffix(b"\n").unwrap_or(event) {
@@ -40,12 +52,12 @@ impl<W: Write> Write for OneLine<W> {
             }
         }
         line.push(b'\n');
-        self.0.write_all(&line)?;
+        self.0(line);
         Ok(event.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+        Ok(())
     }
 }
 
@@ -55,8 +67,9 @@ mod tests {
 
     #[test]
     fn an_event_stays_on_one_line() {
-        let mut log = OneLine(Vec::new());
+        let mut lines = Vec::new();
+        let mut log = OneLine(|line| lines.push(line));
         log.write_all(b"WARN name=a\r\nINFO forged\n").unwrap();
-        assert_eq!(log.0, b"WARN name=a\\r\\nINFO forged\n");
+        assert_eq!(lines, [b"WARN name=a\\r\\nINFO forged\n"]);
     }
 }

@@ -7,6 +7,7 @@ mod completions;
 mod dev;
 mod local_cluster;
 mod logging;
+mod reload;
 mod restore;
 mod serve;
 mod status;
@@ -20,6 +21,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::config::ConfigError;
+use crate::host::stderr;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,8 +58,8 @@ struct UsageError(String);
 
 /// Runs the subcommand that the process's arguments name.
 pub fn main() -> ExitCode {
-    run(Cli::parse().command).unwrap_or_else(|error| {
-        eprintln!("larsm: {error:#}");
+    run(Cli::parse().command).inspect(|_| stderr::flush()).unwrap_or_else(|error| {
+        stderr::send_last(format!("larsm: {error:#}\n"));
         ExitCode::from(if error.is::<UsageError>() || error.is::<ConfigError>() { 2 } else { 1 })
     })
 }

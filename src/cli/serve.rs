@@ -9,6 +9,7 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 
+use super::reload::Reloader;
 use super::{UsageError, logging};
 use crate::config::{Config, Durability};
 use crate::host;
@@ -18,7 +19,7 @@ use crate::server::{RedisServer, metrics};
 #[derive(clap::Args)]
 #[command(after_help = "\
 SIGTERM answers the requests under way and exits with status 0. A bad flag or config gives status
-2, and any other failure 1.
+2, and any other failure 1. SIGHUP reloads the password, the certificates and the peers' addresses.
 
 Examples:
   larsm serve --config larsm.toml --id 1
@@ -71,6 +72,7 @@ pub fn stop_flag() -> std::io::Result<Arc<AtomicBool>> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut reloader = Reloader::listen()?;
     let (config, id) = (args.replica.load()?, args.replica.id);
     let own = config.replicas[config.index_of(id)?].clone();
     let Some(client) = &own.client else {
@@ -85,18 +87,20 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         )
         .into());
     }
-    logging::init(&config);
+    logging::init(&config)?;
     let stop = stop_flag()?;
     // A file-size limit must fail the write, as a full disk does, and not kill us without a word.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let http = own.metrics.as_ref().map(|address| host::listen("metrics", address)).transpose()?;
-    let redis = RedisServer::start(config, id, args.read_only, args.restore)?;
-    let (stats, config) = (Arc::clone(redis.server().stats()), redis.server().config());
+    let loading = RedisServer::begin(config, id, args.read_only, args.restore)?;
+    let (stats, config) = (Arc::clone(loading.server().stats()), loading.server().config());
     let _endpoint = http.map(|listener| metrics::serve(listener, stats, config)).transpose()?;
+    let redis = loading.finish()?;
     tracing::info!(id, client, peer = own.peer, "listening");
     // Not when it first serves: that takes other machines, and systemd would give up waiting.
     let _ = sd_notify::notify(false, &[NotifyState::Ready]);
     while !stop.load(Ordering::Relaxed) && redis.server().failure().is_none() {
+        reloader.poll(&args.replica, redis.server());
         std::thread::sleep(Duration::from_millis(100));
     }
     let _ = sd_notify::notify(false, &[NotifyState::Stopping]);

@@ -5,6 +5,7 @@ mod draft;
 mod io_uring;
 mod limits;
 mod listen;
+pub mod stderr;
 
 pub use cpus::{allowed_cpus, pin_this_thread, require_cpus};
 pub use draft::Draft;

@@ -4,4 +4,4 @@ mod secrets;
 mod tls;
 
 pub use secrets::{challenge, password_matches, prove, verify};
-pub use tls::{Tls, provider, server_name};
+pub use tls::{Tls, is_certificate_for, provider, server_name};

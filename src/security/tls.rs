@@ -6,11 +6,11 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use futures_rustls::pki_types::pem::PemObject;
 use futures_rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use futures_rustls::rustls::client::WebPkiServerVerifier;
 use futures_rustls::rustls::client::danger::ServerCertVerifier;
+use futures_rustls::rustls::client::{WebPkiServerVerifier, verify_server_name};
 use futures_rustls::rustls::crypto::{self, CryptoProvider};
-use futures_rustls::rustls::server::WebPkiClientVerifier;
 use futures_rustls::rustls::server::danger::ClientCertVerifier;
+use futures_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use futures_rustls::{TlsAcceptor, TlsConnector};
 
@@ -100,6 +100,15 @@ pub fn server_name(address: &str) -> anyhow::Result<ServerName<'static>> {
     let host = config::host_of(address);
     ServerName::try_from(host.to_owned())
         .with_context(|| format!("{host} cannot be named in a TLS certificate"))
+}
+
+/// Whether a certificate, whose signature has been checked already, is for the host of `address`.
+pub fn is_certificate_for(certificate: &CertificateDer<'_>, address: &str) -> bool {
+    let (Ok(parsed), Ok(name)) = (ParsedCertificate::try_from(certificate), server_name(address))
+    else {
+        return false;
+    };
+    verify_server_name(&parsed, &name).is_ok()
 }
 
 /// Named outright, since a program that embeds a replica may have another default or none.

@@ -7,12 +7,13 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use super::executor::{Done, Executor, Slot, SlotInbox};
+use super::info::View;
 use super::patience::{AUTH_DEADLINE, ORDINARY_BYTES, Patience};
 use super::reactor::{Socket, within};
 use super::redis::Redis;
 use super::shard::{ReplyTo, Submission};
 use super::stream::Stream;
-use crate::replica::Request;
+use crate::replica::{Failure, Request};
 use crate::security::Tls;
 use crate::session::Session;
 use crate::store::Store;
@@ -22,6 +23,7 @@ const READS_PER_TURN: usize = 4;
 
 struct Connection<'a> {
     executor: &'a Executor<Redis>,
+    host: View<'a>,
     slot: Slot,
     inbox: SlotInbox<Store>,
     stream: Stream,
@@ -40,17 +42,19 @@ pub async fn serve(executor: Rc<Executor<Redis>>, socket: TcpStream) {
 
 async fn converse(executor: &Executor<Redis>, socket: TcpStream) -> anyhow::Result<()> {
     let (shared, socket) = (&*executor.shared, Socket::adopt(socket)?);
-    let stream = match shared.tls.as_ref().and_then(Tls::client_acceptor) {
+    let stream = match shared.access.get().tls.as_ref().and_then(Tls::client_acceptor) {
         Some(tls) => {
             Box::pin(within(AUTH_DEADLINE, async { Ok(Stream::tls(tls.accept(socket).await?)) }))
                 .await?
         }
         None => Stream::Plain(socket),
     };
-    let session = Session::new(shared.stats.connections_received.fetch_add(1, Relaxed) + 1, shared);
+    let host = View::new(shared);
+    let session = Session::new(shared.stats.connections_received.fetch_add(1, Relaxed) + 1, &host);
     let (slot, inbox) = executor.open_slot();
     let mut connection = Connection {
         executor,
+        host,
         slot,
         inbox,
         stream,
@@ -84,7 +88,8 @@ impl Connection<'_> {
         let draining = shared.stats.is_draining();
         let wrote = self.session.output.set_unsent(self.stream.buffered_bytes().1);
         for reads in 0.. {
-            self.session.advance(shared);
+            self.host.refresh();
+            self.session.advance(&self.host);
             self.submit_jobs();
             self.write(cx)?;
             if reads == READS_PER_TURN {
@@ -93,7 +98,7 @@ impl Connection<'_> {
             }
             if draining
                 || self.input_ended
-                || !self.session.wants_input(shared)
+                || !self.session.wants_input(&self.host)
                 || !self.read(cx)?
             {
                 break;
@@ -148,14 +153,19 @@ impl Connection<'_> {
     fn collect_jobs(&mut self, cx: &Context<'_>) {
         self.inbox.take(cx.waker(), |Done { shard, request, failure }| {
             if let Request::Update(job) = request {
-                self.session.job_done(shard, job, failure, &*self.executor.shared);
+                self.session.job_done(shard, job, failure, &self.host);
             }
         });
     }
 
     fn submit_jobs(&mut self) {
-        let executor = self.executor;
+        let (executor, is_loading) = (self.executor, self.host.stats.is_loading());
         while let Some((shard, job)) = self.session.take_job() {
+            if is_loading {
+                let (request, failure) = (Request::Update(job), Some(Failure::Loading));
+                self.inbox.send(Done { shard, request, failure });
+                continue;
+            }
             let reply_to = ReplyTo::Connection { executor: executor.index, slot: self.slot };
             executor.submit(
                 shard,

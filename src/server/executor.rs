@@ -1,4 +1,8 @@
 //! One executor: its thread, its shards, and the way between them and its clients.
+//!
+//! An executor does nothing else while it reads its shards' files. If that takes long, it gets a
+//! *stand-in*: an executor without shards, which serves the clients that come meanwhile for as
+//! long as they stay.
 
 use std::cell::{Cell, RefCell};
 use std::net::TcpStream;
@@ -9,13 +13,14 @@ use std::task::{Poll, Waker};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use super::dialer::Dialer;
 use super::disk::Workers;
 use super::handshake::{self, Permit, Preamble};
 use super::link::Link;
-use super::net::Dialer;
-use super::reactor::{self, Stage};
+use super::reactor::{self, EventLoop, Stage};
 use super::shard::{Shard, Submission};
 use super::{Service, Shared};
+use crate::config::IoDriver;
 use crate::lattice::ReplicaIndex;
 use crate::replica::{Failure, Request, StateMachine};
 use crate::store::ShardId;
@@ -23,6 +28,8 @@ use crate::store::ShardId;
 pub enum ExecutorMail<M: StateMachine> {
     Done(Slot, Done<M>),
     Client(TcpStream),
+    /// For a stand-in.
+    NoMoreClients,
     /// `preamble` is there if another executor has read it.
     Peer {
         socket: TcpStream,
@@ -90,9 +97,23 @@ pub struct Executor<S: Service> {
     slots: RefCell<Vec<SlotInbox<S::Machine>>>,
     free_slots: RefCell<Vec<Slot>>,
     pub(super) complaints: RefCell<handshake::Complaints>,
+    expects_clients: Cell<bool>,
 }
 
 impl<S: Service> Executor<S> {
+    fn new(shared: &Arc<Shared<S>>, index: usize, dialers: Arc<[Dialer]>) -> Rc<Self> {
+        Rc::new(Self {
+            shards: shared.shards.iter().map(|_| Inbox::default()).collect(),
+            shared: Arc::clone(shared),
+            index,
+            dialers,
+            slots: RefCell::default(),
+            free_slots: RefCell::default(),
+            complaints: RefCell::default(),
+            expects_clients: Cell::new(true),
+        })
+    }
+
     pub(super) fn open_slot(&self) -> (Slot, SlotInbox<S::Machine>) {
         let mut slots = self.slots.borrow_mut();
         let slot = self.free_slots.borrow_mut().pop().unwrap_or_else(|| {
@@ -141,6 +162,16 @@ impl<S: Service> Executor<S> {
                 drop(running);
             });
         }
+        self.take_mail_until(|| self.shared.is_stopping() && Rc::strong_count(&running) == 1).await
+    }
+
+    async fn stand_in(self: Rc<Self>) -> anyhow::Result<()> {
+        // Each client's task holds the executor.
+        let is_idle = || !self.expects_clients.get() && Rc::strong_count(&self) == 1;
+        self.take_mail_until(|| self.shared.is_stopping() || is_idle()).await
+    }
+
+    async fn take_mail_until(self: &Rc<Self>, is_over: impl Fn() -> bool) -> anyhow::Result<()> {
         reactor::spawn(Stage::Feeding, return_free_memory());
         let (shared, mut draining) = (&self.shared, false);
         std::future::poll_fn(|cx| {
@@ -148,8 +179,7 @@ impl<S: Service> Executor<S> {
             if shared.stats.is_draining() && !std::mem::replace(&mut draining, true) {
                 self.slots.borrow().iter().for_each(|slot| slot.wake());
             }
-            let stopped = shared.is_stopping() && Rc::strong_count(&running) == 1;
-            if stopped { Poll::Ready(Ok(())) } else { Poll::Pending }
+            if is_over() { Poll::Ready(Ok(())) } else { Poll::Pending }
         })
         .await
     }
@@ -158,6 +188,7 @@ impl<S: Service> Executor<S> {
         match mail {
             ExecutorMail::Done(slot, done) => self.complete(self.index, slot, done),
             ExecutorMail::Client(socket) => S::serve_client(self, socket),
+            ExecutorMail::NoMoreClients => self.expects_clients.set(false),
             ExecutorMail::Peer { socket, preamble, permit } => {
                 let handshake = handshake::accept(Rc::clone(self), socket, preamble, permit);
                 reactor::spawn(Stage::Feeding, handshake);
@@ -203,15 +234,7 @@ pub fn spawn<S: Service>(
     std::thread::Builder::new().name(format!("executor-{index}")).spawn(move || {
         let _guard = AbortOnPanic;
         IS_EXECUTOR.set(true);
-        let executor = Rc::new(Executor {
-            shards: shared.shards.iter().map(|_| Inbox::default()).collect(),
-            shared: Arc::clone(&shared),
-            index,
-            dialers,
-            slots: RefCell::default(),
-            free_slots: RefCell::default(),
-            complaints: RefCell::default(),
-        });
+        let executor = Executor::new(&shared, index, dialers);
         // The failure must be on record before `loaded` is seen to be gone.
         let mut unsent = Some(loaded);
         let run = || {
@@ -220,6 +243,24 @@ pub fn spawn<S: Service>(
             let workers = workers.transpose()?;
             shared.io.event_loop(cpu)?.run(executor.run(workers, &mut unsent))
         };
+        if let Err(error) = run() {
+            shared.fail(&error);
+        }
+        shared.executors[index].close();
+    })
+}
+
+/// On epoll, so that it takes none of the locked memory that was counted out for the rings.
+pub fn spawn_stand_in<S: Service>(
+    shared: Arc<Shared<S>>,
+    index: usize,
+    cpu: Option<usize>,
+) -> std::io::Result<JoinHandle<()>> {
+    std::thread::Builder::new().name("stand-in".to_owned()).spawn(move || {
+        let _guard = AbortOnPanic;
+        IS_EXECUTOR.set(true);
+        let executor = Executor::new(&shared, index, Arc::default());
+        let run = || EventLoop::new(cpu, IoDriver::Epoll)?.run(executor.stand_in());
         if let Err(error) = run() {
             shared.fail(&error);
         }

@@ -2,7 +2,8 @@
 //!
 //! 1. Each side sends a plain preamble, so that the link can move to its shard's executor.
 //! 2. TLS starts, if it is configured.
-//! 3. Each side sends a greeting with a fresh challenge, and checks the other's.
+//! 3. Each side sends a greeting with a fresh challenge, and checks the other's. With TLS, the
+//!    caller's certificate must name the host of the replica that it claims to be.
 //! 4. With a secret, the dialler and then the acceptor proves it over both greetings.
 
 use std::net::TcpStream;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use futures_rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 
 use super::executor::{Executor, ExecutorMail, Local};
@@ -18,7 +20,7 @@ use super::link::Link;
 use super::reactor::{Socket, within};
 use super::stream::Stream;
 use super::{Service, Shared};
-use crate::config::{Config, Durability};
+use crate::config::{Config, Durability, host_of};
 use crate::lattice::ReplicaIndex;
 use crate::resp::printable;
 use crate::security::{self, Tls};
@@ -133,12 +135,42 @@ impl Greeting {
     }
 }
 
-/// `dialled` is the replica that we meant to reach, if it was we who called.
+/// What is known of the other side before it greets.
+enum Other {
+    /// We called this replica. Any TLS has checked its certificate against its address.
+    Dialled(ReplicaIndex),
+    Caller,
+    CertifiedCaller(CertificateDer<'static>),
+}
+
+impl Other {
+    fn require_to_be(
+        &self,
+        peer: ReplicaIndex,
+        shared: &Shared<impl Service>,
+    ) -> anyhow::Result<()> {
+        let id = shared.config.replicas[peer.get()].id;
+        match self {
+            Self::Dialled(meant) => ensure!(*meant == peer, "replica {id} answers at that address"),
+            Self::Caller => {}
+            Self::CertifiedCaller(certificate) => {
+                let address = &shared.access.get().peers[peer.get()];
+                if !security::is_certificate_for(certificate, address) {
+                    shared.access.suspect_move();
+                    let host = host_of(address);
+                    bail!("it claims to be replica {id}, but its certificate is not for {host}");
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
 async fn greet<S: Service>(
     shared: &Shared<S>,
     mut stream: Stream,
     shard: ShardId,
-    dialled: Option<ReplicaIndex>,
+    other: Other,
 ) -> anyhow::Result<(ReplicaIndex, Box<Link>)> {
     let ours = Greeting::ours(shared, shard);
     let sent = serde_json::to_vec(&ours)?;
@@ -152,21 +184,22 @@ async fn greet<S: Service>(
         bail!("its greeting is malformed")
     };
     let peer = ours.require_same(&theirs)?;
-    ensure!(dialled.is_none_or(|it| it == peer), "replica {} answers at that address", theirs.id);
+    other.require_to_be(peer, shared)?;
+    let we_dialled = matches!(other, Other::Dialled(_));
     if let Some(secret) = &shared.config.cluster_secret {
         let our_proof =
-            security::prove(secret, &[&[dialled.is_some().into()], &*sent, &received].concat());
+            security::prove(secret, &[&[we_dialled.into()], &*sent, &received].concat());
         let mut proof = [0; 32];
-        if dialled.is_some() {
+        if we_dialled {
             stream.write_all(&our_proof).await?;
         }
         stream.read_exact(&mut proof).await?;
         let proven = security::verify(
             secret,
-            &[&[dialled.is_none().into()], &*received, &sent].concat(),
+            &[&[(!we_dialled).into()], &*received, &sent].concat(),
             &proof,
         );
-        if dialled.is_none() {
+        if !we_dialled {
             // A caller who fails gets nothing that it could test guesses against.
             stream.write_all(&if proven { our_proof } else { [0; 32] }).await?;
         }
@@ -176,26 +209,27 @@ async fn greet<S: Service>(
         peer,
         theirs.advertise.map(|address| address.replace(|it: char| !it.is_ascii_graphic(), "?")),
     );
-    let dialled_by_lower = dialled.is_some() == (shared.me < peer);
+    let dialled_by_lower = we_dialled == (shared.me < peer);
     Ok((peer, Link::new(stream, theirs.boot, dialled_by_lower)))
 }
 
 pub async fn dial<S: Service>(executor: Rc<Executor<S>>, shard: ShardId, peer: ReplicaIndex) {
     let shared = &executor.shared;
-    let address = &shared.config.replicas[peer.get()].peer;
+    let access = shared.access.get();
+    let address = &access.peers[peer.get()];
     let attempt = async {
-        let socket = executor.dialers[peer.get()].dial().await?;
+        let socket = executor.dialers[peer.get()].dial(address).await?;
         within(DEADLINE, async {
             let (mut socket, ours) = (Socket::adopt(socket)?, Preamble::ours(shared, shard));
             ours.send(&mut socket).await?;
             ours.require_same(Preamble::receive(&mut socket).await?)?;
-            let stream = match shared.tls.as_ref().and_then(Tls::peer_connector) {
+            let stream = match access.tls.as_ref().and_then(Tls::peer_connector) {
                 Some(tls) => {
                     Stream::tls(tls.connect(security::server_name(address)?, socket).await?)
                 }
                 None => Stream::Plain(socket),
             };
-            greet(shared, stream, shard, Some(peer)).await
+            greet(shared, stream, shard, Other::Dialled(peer)).await
         })
         .await
     };
@@ -232,11 +266,16 @@ pub async fn accept<S: Service>(
         let ours = Preamble::ours(shared, theirs.shard);
         ours.send(&mut socket).await?;
         ours.require_same(theirs)?;
-        let stream = match shared.tls.as_ref().and_then(Tls::peer_acceptor) {
-            Some(tls) => Stream::tls(tls.accept(socket).await?),
-            None => Stream::Plain(socket),
+        let (stream, other) = match shared.access.get().tls.as_ref().and_then(Tls::peer_acceptor) {
+            Some(tls) => {
+                let stream = tls.accept(socket).await?;
+                let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+                let certificate = chain.first().context("it has no certificate")?.clone();
+                (Stream::tls(stream), Other::CertifiedCaller(certificate))
+            }
+            None => (Stream::Plain(socket), Other::Caller),
         };
-        let (peer, link) = greet(shared, stream, theirs.shard, None).await?;
+        let (peer, link) = greet(shared, stream, theirs.shard, other).await?;
         executor.shards[theirs.shard.get()].send(Local::Link(peer, link));
         Ok(())
     });

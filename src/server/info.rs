@@ -1,10 +1,13 @@
 //! What sessions are told about this replica: INFO, CONFIG GET and the cluster's nodes.
 
 use std::fmt::Display;
+use std::ops::Deref;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::access::Access;
 use super::redis::Redis;
-use super::{ShardStats, Shared, report};
+use super::{ShardStats, Shared};
 use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
 use crate::host;
 use crate::lattice::ReplicaSet;
@@ -51,9 +54,10 @@ impl Shared<Redis> {
 
     fn replication(&self, shards: &[ShardStats]) -> String {
         let sum = |figure: fn(&ShardStats) -> u64| shards.iter().map(figure).sum::<u64>();
+        let state = |phase| if self.stats.is_loading() { "loading" } else { state_name(phase) };
         let mut text = lines(&[
             ("role", &"master"),
-            ("larsm_state", &state_name(self.stats.phase())),
+            ("larsm_state", &state(self.stats.phase())),
             ("larsm_ready", &u8::from(self.stats.is_ready())),
             ("larsm_cluster_name", &self.config.cluster_name),
             ("larsm_replica_id", &self.stats.members[self.me.get()]),
@@ -73,7 +77,7 @@ impl Shared<Redis> {
             ("larsm_tombstones", &sum(|it| it.data.tombstones as u64)),
         ]);
         for (id, shard) in shards.iter().enumerate() {
-            let (state, reachable) = (state_name(shard.phase), self.ids(shard.reachable, "+"));
+            let (state, reachable) = (state(shard.phase), self.ids(shard.reachable, "+"));
             let (seq, keys, tombstones) = (shard.seq, shard.data.keys, shard.data.tombstones);
             text += &format!(
                 "larsm_shard{id}:state={state},seq={seq},keys={keys},tombstones={tombstones},reachable={reachable}\r\n"
@@ -83,7 +87,32 @@ impl Shared<Redis> {
     }
 }
 
-impl Host for Shared<Redis> {
+/// The replica as one connection sees it. It lends the password, which a reload may replace.
+pub struct View<'a> {
+    shared: &'a Shared<Redis>,
+    access: Arc<Access>,
+}
+
+impl<'a> View<'a> {
+    pub fn new(shared: &'a Shared<Redis>) -> Self {
+        Self { shared, access: shared.access.get() }
+    }
+
+    #[inline]
+    pub fn refresh(&mut self) {
+        self.shared.access.refresh(&mut self.access);
+    }
+}
+
+impl Deref for View<'_> {
+    type Target = Shared<Redis>;
+
+    fn deref(&self) -> &Shared<Redis> {
+        self.shared
+    }
+}
+
+impl Host for View<'_> {
     fn shards(&self) -> u16 {
         self.config.shards
     }
@@ -93,7 +122,7 @@ impl Host for Shared<Redis> {
     }
 
     fn password(&self) -> Option<&Secret> {
-        self.config.password.as_ref()
+        self.access.password.as_ref()
     }
 
     fn is_read_only(&self) -> bool {
@@ -105,7 +134,7 @@ impl Host for Shared<Redis> {
     }
 
     fn loading_reason(&self) -> &'static str {
-        report::describe(self.stats.phase())
+        self.stats.loading_reason()
     }
 
     fn info(&self) -> Vec<(&'static str, String)> {
@@ -117,7 +146,7 @@ impl Host for Shared<Redis> {
             ("larsm_version", &env!("CARGO_PKG_VERSION")),
             ("process_id", &std::process::id()),
             ("uptime_in_seconds", &stats.started.elapsed().as_secs()),
-            ("larsm_executors", &self.executors.len()),
+            ("larsm_executors", &self.shard_executors),
             ("multiplexing_api", &self.io.driver().name()),
             ("larsm_io", &self.io.driver().name()),
         ]);
@@ -132,18 +161,21 @@ impl Host for Shared<Redis> {
             ("total_connections_received", &stats.connections_received.load(Relaxed)),
             ("total_commands_processed", &stats.commands()),
             ("rejected_connections", &stats.connections_rejected.load(Relaxed)),
+            ("larsm_log_lines_dropped", &host::stderr::dropped_lines()),
         ]);
         let clients = lines(&[
             ("connected_clients", &stats.clients.load(Relaxed)),
+            ("blocked_clients", &0),
             ("maxclients", &self.service.max_clients),
             ("larsm_client_buffer_bytes", &stats.client_buffer_bytes.load(Relaxed)),
             ("larsm_clients_dropped", &stats.clients_dropped.load(Relaxed)),
         ]);
+        let loading = stats.is_loading() || stats.phase() != Phase::Serving;
         vec![
             ("Server", server),
             ("Clients", clients),
             ("Memory", memory),
-            ("Persistence", lines(&[("loading", &u8::from(stats.phase() != Phase::Serving))])),
+            ("Persistence", lines(&[("loading", &u8::from(loading))])),
             ("Stats", totals),
             ("Replication", self.replication(&shards)),
             ("CPU", lines(&[("used_cpu_user", &user), ("used_cpu_sys", &system)])),

@@ -4,7 +4,9 @@
 //! to the same shard on each peer, and its journal. Clients are spread over the executors, and a
 //! job for another executor's shard goes through that shard's mailbox.
 
+mod access;
 mod client;
+mod dialer;
 mod disk;
 mod driver;
 mod executor;
@@ -19,6 +21,7 @@ mod reactor;
 mod redis;
 mod report;
 mod shard;
+mod startup;
 mod stats;
 mod stream;
 mod worker;
@@ -40,14 +43,15 @@ use crate::config::{Config, Durability};
 use crate::host;
 use crate::lattice::ReplicaIndex;
 use crate::replica::{Completion, Request, StateMachine};
-use crate::security::Tls;
 use crate::storage::{DataDir, Identity};
 use crate::store::ShardId;
+use access::CurrentAccess;
 use driver::Chosen;
 use executor::{Executor, ExecutorMail};
 use mailbox::Mailbox;
-use net::{Acceptor, Dialer};
+use net::Acceptor;
 use shard::{ReplyTo, Submission};
+use startup::Startup;
 
 /// What a replica runs, beyond the protocol.
 pub trait Service: Send + Sync + Sized + 'static {
@@ -71,23 +75,35 @@ pub trait Service: Send + Sync + Sized + 'static {
 /// What the threads of one replica have in common.
 pub struct Shared<S: Service> {
     service: S,
+    /// As it was at the start. `access` has what may have changed since.
     config: Config,
     me: ReplicaIndex,
     /// Tells this process from an earlier one with the same id.
     boot: u64,
     io: Chosen,
-    tls: Option<Tls>,
+    access: CurrentAccess,
     data_dir: Option<DataDir>,
     stats: Arc<Stats>,
     shards: Vec<Mailbox<Submission<S::Machine>>>,
+    /// Those that own shards, and then a stand-in for each.
     executors: Vec<Mailbox<ExecutorMail<S::Machine>>>,
+    shard_executors: usize,
+    uses_stand_ins: Mutex<bool>,
     stopping: AtomicBool,
     failure: OnceLock<String>,
 }
 
 impl<S: Service> Shared<S> {
     fn executor_of(&self, shard: ShardId) -> usize {
-        shard.get() % self.executors.len()
+        shard.get() % self.shard_executors
+    }
+
+    /// Gives clients with consecutive numbers to the executors in turn.
+    fn admit(&self, number: usize, socket: TcpStream) {
+        // Held over the send, so that no client comes to a stand-in that was told to expect none.
+        let uses_stand_ins = stats::lock(&self.uses_stand_ins);
+        let first = if *uses_stand_ins { self.shard_executors } else { 0 };
+        self.executors[first + number % self.shard_executors].send(ExecutorMail::Client(socket));
     }
 
     fn stop(&self) {
@@ -116,13 +132,16 @@ pub struct Server<S: Service> {
 impl<S: Service> Server<S> {
     /// Returns once the shards have loaded their state, which is before they can serve.
     pub fn start(config: Config, id: u32, service: S) -> anyhow::Result<Self> {
+        Self::begin(config, id, service)?.finish()
+    }
+
+    fn begin(config: Config, id: u32, service: S) -> anyhow::Result<Startup<S>> {
         let me = config.index_of(id)?;
         let own = config.replicas[me].clone();
         let cpus = own.executors(config.shards);
         host::require_cpus(&own.cpus)?;
         let io = Chosen::for_host(config.io, cpus.len())?;
-        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
-        tls.as_ref().map(|tls| tls.require_trusted_by_peers(&own.peer)).transpose()?;
+        let access = CurrentAccess::new(&config, ReplicaIndex(me as u8))?;
         let listener = host::listen("peer", &own.peer)?;
         let data_dir = match config.durability {
             Durability::Memory => None,
@@ -139,47 +158,33 @@ impl<S: Service> Server<S> {
             me: ReplicaIndex(me as u8),
             boot: entropy(),
             io,
-            tls,
+            access,
             data_dir,
-            stats: Arc::new(Stats::new(&config, me, cpus.len())),
+            stats: Arc::new(Stats::new(&config, me, 2 * cpus.len())),
             shards: (0..config.shards).map(|_| Mailbox::default()).collect(),
-            executors: cpus.iter().map(|_| Mailbox::default()).collect(),
+            executors: (0..2 * cpus.len()).map(|_| Mailbox::default()).collect(),
+            shard_executors: cpus.len(),
+            uses_stand_ins: Mutex::new(false),
             stopping: AtomicBool::new(false),
             failure: OnceLock::new(),
             config,
         });
-        let server = Self { shared, threads: Mutex::default() };
-        server.spawn(&cpus, listener)?;
-        Ok(server)
+        Startup::begin(Self { shared, threads: Mutex::default() }, cpus, listener)
     }
 
-    fn spawn(&self, cpus: &[Option<usize>], listener: std::net::TcpListener) -> anyhow::Result<()> {
-        let (shared, mut threads) = (&self.shared, stats::lock(&self.threads));
-        let dialers =
-            shared.config.replicas.iter().map(|replica| Dialer::start(replica.peer.clone()));
-        let dialers: Arc<[Dialer]> = dialers.collect::<Result<_, _>>()?;
-        let (loaded, all_loaded) = std::sync::mpsc::sync_channel(cpus.len());
-        for (index, &cpu) in cpus.iter().enumerate() {
-            threads.1.push(executor::spawn(
-                Arc::clone(shared),
-                index,
-                cpu,
-                Arc::clone(&dialers),
-                loaded.clone(),
-            )?);
-        }
-        drop(loaded);
-        if all_loaded.iter().take(cpus.len()).count() < cpus.len() {
-            anyhow::bail!("{}", self.failure().unwrap_or("an executor did not start"));
-        }
-        shared.data_dir.as_ref().map(DataDir::mark_complete).transpose()?;
-        let (shared, handshakes) = (Arc::clone(shared), Arc::new(()));
-        threads.0 = Some(Acceptor::start("peer", listener, move |socket| {
-            if let Some(permit) = handshake::Permit::take(&handshakes, &shared.config) {
-                shared.executors[0].send(ExecutorMail::Peer { socket, preamble: None, permit });
-            }
-        })?);
-        Ok(())
+    /// Takes the password, the certificates and the peers' addresses from `config`, or nothing.
+    pub fn reload(&self, config: &Config) -> anyhow::Result<()> {
+        self.shared.access.reload(self.config(), config)
+    }
+
+    /// Takes only the peers' addresses from `config`.
+    pub fn move_peers(&self, config: &Config) {
+        self.shared.access.move_peers(self.config(), config);
+    }
+
+    /// Whether, since the last call, a caller's certificate has not fitted its replica's address.
+    pub fn take_suspicion_of_move(&self) -> bool {
+        self.shared.access.take_suspicion()
     }
 
     /// Runs an operation from any thread. `done` is called on the shard's executor, or dropped if

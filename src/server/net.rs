@@ -1,17 +1,11 @@
-//! Accepting and dialling, on threads of their own so that a name lookup never stalls a shard.
+//! Accepting connections, on a thread for each port.
 
 use std::io;
-use std::net::{Shutdown, TcpListener, TcpStream, ToSocketAddrs};
-use std::sync::mpsc;
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use futures_channel::oneshot;
 use socket2::SockRef;
-
-use crate::config::MAX_SHARDS;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Dropping it closes the port.
 pub struct Acceptor {
@@ -57,33 +51,4 @@ impl Drop for Acceptor {
             self.thread.take().map(JoinHandle::join);
         }
     }
-}
-
-/// Connects to one peer, for any shard that asks. Its thread ends when it is dropped.
-pub struct Dialer(mpsc::SyncSender<oneshot::Sender<io::Result<TcpStream>>>);
-
-impl Dialer {
-    pub fn start(address: String) -> io::Result<Self> {
-        let (requests, inbox) = mpsc::sync_channel::<oneshot::Sender<_>>(MAX_SHARDS.into());
-        thread::Builder::new().name("dial".to_owned()).spawn(move || {
-            for reply in inbox.iter().filter(|reply| !reply.is_canceled()) {
-                let _ = reply.send(connect(&address));
-            }
-        })?;
-        Ok(Self(requests))
-    }
-
-    pub async fn dial(&self) -> io::Result<TcpStream> {
-        let (reply, connected) = oneshot::channel();
-        self.0.try_send(reply).map_err(|_| io::ErrorKind::WouldBlock)?;
-        connected.await.map_err(|_| io::ErrorKind::Interrupted)?
-    }
-}
-
-fn connect(address: &str) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
-    for address in address.to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
-    }
-    outcome
 }

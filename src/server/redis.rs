@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -13,17 +13,22 @@ use anyhow::Context;
 
 use super::disk::Workers;
 use super::driver::Chosen;
-use super::executor::{Executor, ExecutorMail};
+use super::executor::Executor;
 use super::mailbox::Mailbox;
 use super::net::Acceptor;
 use super::reactor::Stage;
-use super::{DataSize, Server, Service, client, disk, entropy, reactor, shard};
+use super::startup::Startup;
+use super::{DataSize, Server, Service, Shared, client, disk, entropy, reactor, shard};
 use crate::config::Config;
 use crate::host;
 use crate::lattice::ReplicaIndex;
 use crate::replica::{MachineFactory, Replica, StateMachine};
 use crate::storage::{DataDir, Identity, backup};
 use crate::store::{Census, ShardId, Store};
+
+/// Clients wait this long for a replica to load, before they are told that it is loading.
+const QUICK_LOAD: Duration = Duration::from_millis(100);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(60);
 
 pub struct Redis {
     hash_seed: u64,
@@ -90,12 +95,23 @@ pub struct RedisServer {
 }
 
 impl RedisServer {
+    #[cfg(feature = "internals")]
     pub fn start(
         config: Config,
         id: u32,
         read_only: bool,
         restore: Option<PathBuf>,
     ) -> anyhow::Result<Self> {
+        Self::begin(config, id, read_only, restore)?.finish()
+    }
+
+    /// Returns while the data is still loading.
+    pub fn begin(
+        config: Config,
+        id: u32,
+        read_only: bool,
+        restore: Option<PathBuf>,
+    ) -> anyhow::Result<Loading> {
         let address = config.replicas[config.index_of(id)?]
             .client
             .as_deref()
@@ -103,21 +119,7 @@ impl RedisServer {
         let listener = host::listen("client", address)?;
         let max_clients = clients_that_fit(&config);
         let service = Redis { read_only, restore, max_clients, ..Redis::new(&config) };
-        let server = Server::start(config, id, service)?;
-        let (shared, mut next) = (Arc::clone(&server.shared), 0);
-        let acceptor = Acceptor::start("client", listener, move |mut socket| {
-            if shared.stats.clients.load(Relaxed) >= max_clients {
-                shared.stats.connections_rejected.fetch_add(1, Relaxed);
-                let refusal = format!(
-                    "-ERR max number of clients reached (max_clients is {max_clients})\r\n"
-                );
-                return drop(socket.write_all(refusal.as_bytes()));
-            }
-            shared.stats.clients.fetch_add(1, Relaxed);
-            next = (next + 1) % shared.executors.len();
-            shared.executors[next].send(ExecutorMail::Client(socket));
-        })?;
-        Ok(Self { acceptor, server })
+        Ok(Loading { startup: Server::begin(config, id, service)?, listener })
     }
 
     pub fn server(&self) -> &Server<Redis> {
@@ -143,6 +145,50 @@ impl RedisServer {
         server.stop();
         server.failure().map_or(Ok(()), |failure| Err(anyhow::anyhow!("{failure}")))
     }
+}
+
+pub struct Loading {
+    startup: Startup<Redis>,
+    listener: TcpListener,
+}
+
+impl Loading {
+    pub fn server(&self) -> &Server<Redis> {
+        &self.startup.server
+    }
+
+    /// Answers clients until the data has loaded.
+    pub fn finish(self) -> anyhow::Result<RedisServer> {
+        let Self { mut startup, listener } = self;
+        let shared = Arc::clone(&startup.server.shared);
+        if startup.loads_within(QUICK_LOAD) {
+            let server = startup.finish()?;
+            return Ok(RedisServer { acceptor: accept_clients(shared, listener)?, server });
+        }
+        tracing::info!("{}", shared.stats.loading_reason());
+        startup.start_stand_ins()?;
+        let acceptor = accept_clients(shared, listener)?;
+        Ok(RedisServer { acceptor, server: startup.finish()? })
+    }
+}
+
+fn accept_clients(shared: Arc<Shared<Redis>>, listener: TcpListener) -> std::io::Result<Acceptor> {
+    let (mut admitted, mut next_warning) = (0usize, Instant::now());
+    Acceptor::start("client", listener, move |mut socket| {
+        let max_clients = shared.service.max_clients;
+        if shared.stats.clients.load(Relaxed) >= max_clients {
+            shared.stats.connections_rejected.fetch_add(1, Relaxed);
+            if Instant::now() >= next_warning {
+                next_warning = Instant::now() + BETWEEN_WARNINGS;
+                tracing::warn!("turning clients away, because max_clients is {max_clients}");
+            }
+            // Clients match this text exactly.
+            return drop(socket.write_all(b"-ERR max number of clients reached\r\n"));
+        }
+        shared.stats.clients.fetch_add(1, Relaxed);
+        admitted = admitted.wrapping_add(1);
+        shared.admit(admitted, socket);
+    })
 }
 
 /// The descriptors that links, logs, handshakes and the metrics endpoint may need.

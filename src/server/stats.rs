@@ -12,6 +12,8 @@ use crate::lattice::{MAX_REPLICAS, ReplicaIndex, ReplicaSet};
 use crate::replica::{Counters, Histogram, Phase};
 use crate::store::ShardId;
 
+const LOADING: &str = "this replica is loading its data into memory";
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DataSize {
     pub keys: usize,
@@ -56,6 +58,7 @@ pub struct Stats {
     commands: Vec<Tally>,
     addresses: Mutex<Vec<Option<String>>>,
     data_bytes: AtomicUsize,
+    loading: AtomicBool,
     draining: AtomicBool,
 }
 
@@ -79,6 +82,7 @@ impl Stats {
             commands: (0..executors).map(|_| Tally::default()).collect(),
             addresses: Mutex::new(addresses.collect()),
             data_bytes: AtomicUsize::new(0),
+            loading: AtomicBool::new(true),
             draining: AtomicBool::new(false),
         }
     }
@@ -109,7 +113,8 @@ impl Stats {
     /// Whether a request to this replica can be expected to succeed.
     pub fn is_ready(&self) -> bool {
         let serving = self.serving();
-        !self.is_draining()
+        !self.is_loading()
+            && !self.is_draining()
             && self.own_set().without(serving).is_empty()
             && serving.is_majority_of(self.members.len())
     }
@@ -121,6 +126,20 @@ impl Stats {
     /// The estimate that `max_memory` limits.
     pub fn data_bytes(&self) -> usize {
         self.data_bytes.load(Relaxed)
+    }
+
+    /// Whether some shard is still reading its files.
+    pub fn is_loading(&self) -> bool {
+        self.loading.load(Relaxed)
+    }
+
+    pub(super) fn finish_loading(&self) {
+        self.loading.store(false, Relaxed);
+    }
+
+    /// Why requests get `LOADING`.
+    pub fn loading_reason(&self) -> &'static str {
+        if self.is_loading() { LOADING } else { super::report::describe(self.phase()) }
     }
 
     pub fn is_draining(&self) -> bool {

@@ -5,6 +5,7 @@ mod commands;
 mod differential;
 mod programs;
 mod reference;
+mod texts;
 mod wire;
 
 use std::time::{Duration, Instant};

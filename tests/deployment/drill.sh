@@ -88,6 +88,10 @@ redis() {
         timeout 20 redis-cli --tls --cacert "$credentials/ca.crt" -h "$host" -p 7001 "$@"
 }
 
+served_serial() {
+    openssl s_client -connect "$1:7001" < /dev/null 2> /dev/null | openssl x509 -noout -serial
+}
+
 keep_writing() {
     for ((number = 0; ; number++)); do
         reply=$(redis "10.0.0.$((number % 4 + 1))" set "key$number" "$number" 2>&1) || true
@@ -148,6 +152,16 @@ keep_writing &
 require_every_write 1 2 3
 follow Monitor 1
 partition
+require_every_write 1 2 3
+follow Reload 1 2
+for id in 1 2 3; do
+    renewed=$(openssl x509 -noout -serial -in "$DRILL/larsm-credentials/${address[$id]}/replica.crt")
+    deadline=$((SECONDS + 20))
+    until [ "$(served_serial "${address[$id]}")" = "$renewed" ]; do
+        [ $SECONDS -lt $deadline ] || fail "replica $id still shows its old certificate"
+        sleep 0.1
+    done
+done
 require_every_write 1 2 3
 follow Restart 1
 require_every_write 1 2 3

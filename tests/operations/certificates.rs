@@ -15,13 +15,13 @@ use crate::peers::{assert_shut_out, overhear};
 use crate::support::*;
 
 /// A certificate authority and its files.
-struct Authority {
+pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
     dir: TempDir,
 }
 
 impl Authority {
-    fn new(name: &str) -> Self {
+    pub fn new(name: &str) -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, name);
@@ -32,7 +32,7 @@ impl Authority {
         authority
     }
 
-    fn file(&self, name: &str) -> PathBuf {
+    pub fn file(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
 
@@ -51,11 +51,11 @@ impl Authority {
         format!("[tls]\ncert_file = {cert:?}\nkey_file = {key:?}\nca_file = {ca:?}\n")
     }
 
-    fn trusting(&self) -> Options {
+    pub fn trusting(&self) -> Options {
         Options { tls: Some(tls_config(&self.file("ca.crt")).unwrap()), ..Options::default() }
     }
 
-    fn spec(&self, replicas: u32) -> ClusterSpec {
+    pub fn spec(&self, replicas: u32) -> ClusterSpec {
         ClusterSpec { client: self.trusting(), ..spec(replicas, &self.table()) }
     }
 }
@@ -125,4 +125,26 @@ fn an_unusable_certificate_stops_start_up_and_says_why() {
     fs::remove_file(ours.file("replica.crt")).unwrap();
     refused("cannot read `cert_file`");
     assert_eq!(run(&mut for_first_replica("check", &cluster)).0, 0);
+}
+
+#[test]
+fn a_certificate_admits_only_the_replica_whose_host_it_names() {
+    let ours = Authority::new("ours");
+    let mut cluster = launch(on_disk(spec(3, &(ours.table() + "clients = false"))));
+    let (old, new) = (cluster.peer_address(3), cluster.peer_address(3).replace(".1:", ".4:"));
+
+    // The others have read their files. Replica 3 comes back as another host.
+    cluster.terminate(3).unwrap();
+    ours.issue("127.0.0.4", |_| {});
+    edit_config(&cluster, 3, &old, &new);
+    cluster.start(3).unwrap();
+    let complaint = "it claims to be replica 3, but its certificate is not for 127.0.0.1";
+    eventually(complaint, || [1, 2].iter().all(|&id| cluster.log(id).contains(complaint)));
+    assert_writes_and_reads(&mut cluster.client(1).unwrap());
+    assert_eq!(info_field(&cluster, 3, "larsm_reachable"), "3");
+
+    // Their config is what gives it the id, and they need no signal to see that.
+    [1, 2].iter().for_each(|&id| edit_config(&cluster, id, &old, &new));
+    eventually("it is let in", || info_field(&cluster, 3, "larsm_reachable") == "1,2,3");
+    assert_writes_and_reads(&mut cluster.client(3).unwrap());
 }

@@ -59,7 +59,9 @@ fn max_clients_turns_away_only_the_excess() {
     let rejected = metric(&cluster, 1, "larsm_connections_rejected_total");
 
     // Clients send their first command without waiting for a greeting.
-    assert_contains(&exchange(&cluster.client_address(1), "PING\r\n"), "max_clients is 3");
+    let refusal = exchange(&cluster.client_address(1), "PING\r\n");
+    assert_eq!(refusal, "-ERR max number of clients reached\r\n");
+    eventually("the limit is named", || cluster.log(1).contains("max_clients is 3"));
     assert_eq!(metric(&cluster, 1, "larsm_connections_rejected_total"), rejected + 1.0);
     admitted.iter_mut().for_each(assert_writes_and_reads);
 

@@ -70,7 +70,7 @@ fn probes_and_status_follow_the_majority() {
     let mut cluster = Cluster::prepare(with_password(spec(3, ""))).unwrap();
     let readiness = |cluster: &Cluster| http_get(cluster, 1, "/readyz");
     cluster.start(1).unwrap();
-    eventually("it listens", || cluster.client(1).and_then(|mut it| it.info()).is_ok());
+    eventually("it listens", || cluster.log(1).contains("listening"));
     assert_eq!(http_get(&cluster, 1, "/healthz").0, 200);
     assert_eq!(readiness(&cluster).0, 503);
     let (code, table) = status(&cluster, &[]);

@@ -121,7 +121,7 @@ fn clients_cannot_take_the_descriptors_that_the_replica_needs() {
     // SAFETY: between fork and exec the closure makes one system call.
     unsafe { serve.pre_exec(move || Resource::NOFILE.set(limit, limit)) };
     let _replica = start_first_replica(serve, &cluster);
-    assert_contains(&cluster.log(1), "raise it with `ulimit -n`");
+    eventually("it warns", || cluster.log(1).contains("raise it with `ulimit -n`"));
 
     let mut first = cluster.client(1).unwrap();
     let mut crowd: Vec<_> = (0..limit).map(|_| connect(&cluster.client_address(1))).collect();

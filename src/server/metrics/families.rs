@@ -11,7 +11,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::{MetricType, TypedMetric};
 
 use crate::config::Config;
-use crate::host;
+use crate::host::{self, stderr};
 use crate::lattice::ReplicaIndex;
 use crate::replica::{Histogram, Phase};
 use crate::server::{ShardStats, Stats};
@@ -65,6 +65,7 @@ impl Families {
                 "Clients dropped for stalling or hoarding.",
                 stats.clients_dropped.load(Relaxed),
             ),
+            ("larsm_log_lines_dropped", "Lines that stderr did not take.", stderr::dropped_lines()),
         ] {
             page.single(name, help, ConstCounter::new(value))?;
         }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::registry::Registry;
 
-use super::{Stats, report};
+use super::Stats;
 use crate::config::Config;
 use crate::replica::Phase;
 use families::Families;
@@ -41,7 +41,7 @@ pub fn serve(listener: TcpListener, stats: Arc<Stats>, config: &Config) -> io::R
 fn why_not_ready(stats: &Stats) -> &'static str {
     match stats.phase() {
         _ if stats.is_draining() => "this replica is stopping",
-        Phase::Serving => "this replica does not hear from a majority",
-        phase => report::describe(phase),
+        Phase::Serving if !stats.is_loading() => "this replica does not hear from a majority",
+        _ => stats.loading_reason(),
     }
 }
