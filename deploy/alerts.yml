@@ -70,6 +70,13 @@ groups:
           summary: "{{ $labels.instance }} has used over 90% of max_memory."
           description: At the limit, new data gets OOM. Delete keys or raise the limit.
 
+      - alert: LarsmDiskNearlyFull
+        expr: min_over_time(larsm_disk_room_bytes[5m]) < 0.25 * larsm_data_bytes + 1
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has little or no disk left for new data."
+          description: Without any, new data gets OOM. Delete keys or enlarge the disk.
+
       - alert: LarsmClientsRejected
         expr: increase(larsm_connections_rejected_total[5m]) > 0
         labels: { severity: warning }

@@ -102,7 +102,7 @@ impl<M: StateMachine> Handle<M> {
         self.error().map_or(Ok(()), Err)
     }
 
-    /// Why the replica stopped by itself, if it did: a full disk, for example.
+    /// Why the replica stopped by itself, if it did: a failing disk, for example.
     pub fn error(&self) -> Option<Error> {
         self.server.failure().map(Error::new)
     }

@@ -153,7 +153,7 @@ impl Connection<'_> {
     fn collect_jobs(&mut self, cx: &Context<'_>) {
         self.inbox.take(cx.waker(), |Done { shard, request, failure }| {
             if let Request::Update(job) = request {
-                self.session.job_done(shard, job, failure, &self.host);
+                self.session.job_done(shard, job, failure);
             }
         });
     }

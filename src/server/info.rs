@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
 use super::access::Access;
 use super::redis::Redis;
@@ -39,7 +40,28 @@ fn cpu_seconds() -> [String; 2] {
     [usage.ru_utime, usage.ru_stime].map(|time| format!("{}.{:06}", time.tv_sec, time.tv_usec))
 }
 
+fn keyspace(shards: &[ShardStats]) -> String {
+    let sizes = shards.iter().map(|it| it.data);
+    let keys: usize = sizes.clone().map(|it| it.keys).sum();
+    let expiring: usize = sizes.clone().map(|it| it.expiring).sum();
+    let deadlines_ms: u128 = sizes.map(|it| it.deadlines_ms).sum();
+    let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let ttl = deadlines_ms.checked_div(expiring as u128).unwrap_or(0).saturating_sub(now_ms);
+    if keys == 0 {
+        return String::new();
+    }
+    format!("db0:keys={keys},expires={expiring},avg_ttl={ttl}\r\n")
+}
+
 impl Shared<Redis> {
+    fn persistence(&self) -> String {
+        let loading = self.stats.is_loading() || self.stats.phase() != Phase::Serving;
+        let disk = self.stats.disk.as_ref().map(|disk| {
+            lines(&[("larsm_disk_room", &disk.room()), ("larsm_disk_free", &disk.space().free)])
+        });
+        lines(&[("loading", &u8::from(loading))]) + &disk.unwrap_or_default()
+    }
+
     fn durability(&self) -> &'static str {
         if self.config.durability == Durability::Fsync { "fsync" } else { "memory" }
     }
@@ -133,13 +155,16 @@ impl Host for View<'_> {
         self.config.max_memory.is_some_and(|limit| self.stats.data_bytes() as u64 > limit)
     }
 
+    fn is_out_of_disk(&self) -> bool {
+        self.stats.is_out_of_disk()
+    }
+
     fn loading_reason(&self) -> &'static str {
         self.stats.loading_reason()
     }
 
     fn info(&self) -> Vec<(&'static str, String)> {
         let (stats, shards, [user, system]) = (&self.stats, self.stats.shards(), cpu_seconds());
-        let keys: usize = shards.iter().map(|it| it.data.keys).sum();
         let server = lines(&[
             ("redis_version", &REDIS_VERSION),
             ("redis_mode", &"standalone"),
@@ -170,17 +195,16 @@ impl Host for View<'_> {
             ("larsm_client_buffer_bytes", &stats.client_buffer_bytes.load(Relaxed)),
             ("larsm_clients_dropped", &stats.clients_dropped.load(Relaxed)),
         ]);
-        let loading = stats.is_loading() || stats.phase() != Phase::Serving;
         vec![
             ("Server", server),
             ("Clients", clients),
             ("Memory", memory),
-            ("Persistence", lines(&[("loading", &u8::from(loading))])),
+            ("Persistence", self.persistence()),
             ("Stats", totals),
             ("Replication", self.replication(&shards)),
             ("CPU", lines(&[("used_cpu_user", &user), ("used_cpu_sys", &system)])),
             ("Cluster", lines(&[("cluster_enabled", &1)])),
-            ("Keyspace", if keys == 0 { String::new() } else { format!("db0:keys={keys}\r\n") }),
+            ("Keyspace", keyspace(&shards)),
         ]
     }
 

@@ -153,6 +153,7 @@ impl<S: Service> Server<S> {
                 Some(DataDir::open(path, Identity::of(&config, id))?)
             }
         };
+        let disk = data_dir.as_ref().map(|dir| Arc::clone(dir.allowance()));
         let shared = Arc::new(Shared {
             service,
             me: ReplicaIndex(me as u8),
@@ -160,7 +161,7 @@ impl<S: Service> Server<S> {
             io,
             access,
             data_dir,
-            stats: Arc::new(Stats::new(&config, me, 2 * cpus.len())),
+            stats: Arc::new(Stats::new(&config, me, 2 * cpus.len(), disk)),
             shards: (0..config.shards).map(|_| Mailbox::default()).collect(),
             executors: (0..2 * cpus.len()).map(|_| Mailbox::default()).collect(),
             shard_executors: cpus.len(),

@@ -81,7 +81,8 @@ impl Service for Redis {
 
     fn measure(store: &Store) -> DataSize {
         let Census { keys, tombstones, bytes } = store.query(&());
-        DataSize { keys, tombstones, bytes }
+        let (expiring, deadlines_ms) = store.deadlines();
+        DataSize { keys, tombstones, bytes, expiring, deadlines_ms }
     }
 
     fn serve_client(executor: &Rc<Executor<Self>>, socket: TcpStream) {

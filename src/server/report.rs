@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::shard::ShardReplica;
 use super::{Service, ShardStats, Stats};
 use crate::lattice::MAX_REPLICAS;
-use crate::replica::{Failure, Phase};
+use crate::replica::{Failure, Hindrance, Phase};
 use crate::store::ShardId;
 
 const INTERVAL: Duration = Duration::from_millis(2);
@@ -30,6 +30,14 @@ pub fn describe(phase: Phase) -> &'static str {
             "this replica is recovering its state from its peers, and does not vote until it has"
         }
         Phase::Serving => "this replica is starting",
+    }
+}
+
+pub fn explain(hindrance: Hindrance) -> &'static str {
+    match hindrance {
+        Hindrance::Disk => "this replica's disk has not finished a write for a second",
+        Hindrance::CatchingUp => "this replica is behind, and is catching up with its peers",
+        Hindrance::Agreement => "no majority of replicas has voted for a second",
     }
 }
 
@@ -90,18 +98,25 @@ impl Reporter {
         } else if now < self.next && reachable == figures.reachable {
             return;
         }
+        let hindrance = replica.hindrance().filter(|_| phase == Phase::Serving);
+        match (std::mem::replace(&mut figures.hindrance, hindrance), hindrance) {
+            (old, Some(new)) if old != hindrance => tracing::warn!(shard, "{}", explain(new)),
+            (Some(_), None) if phase == Phase::Serving => tracing::info!(shard, "serving again"),
+            _ => {}
+        }
         for peer in replica.settings().peers().iter() {
             let (id, last_heard) = (stats.members[peer.get()], &mut self.last_heard[peer.get()]);
             if reachable.contains(peer) {
                 *last_heard = Some(now);
             } else if last_heard.take_if(|at| now > *at + ABSENCE).is_some() {
-                tracing::warn!(shard, peer = id, "a peer has stopped answering");
+                tracing::warn!(shard, peer = id, "a peer has stopped answering or keeping up");
             }
         }
         (figures.phase, figures.reachable, figures.seq) = (phase, reachable, replica.gla().seq().0);
         for peer in replica.settings().peers().iter() {
             figures.peer_lag[peer.get()] = replica.lag_of(peer);
         }
+        figures.published = Some(now);
         figures.data = S::measure(replica.machine());
         figures.payload_bytes = replica.payload_bytes();
         figures.counters.clone_from(replica.counters());

@@ -4,28 +4,36 @@
 //! waiting for the lock.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use crate::config::Config;
 use crate::lattice::{MAX_REPLICAS, ReplicaIndex, ReplicaSet};
-use crate::replica::{Counters, Histogram, Phase};
+use crate::replica::{Counters, Hindrance, Histogram, Phase};
+use crate::storage::Allowance;
 use crate::store::ShardId;
 
 const LOADING: &str = "this replica is loading its data into memory";
+/// Even an idle shard publishes several times in this long.
+const STALE: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DataSize {
     pub keys: usize,
     pub tombstones: usize,
     pub bytes: usize,
+    /// The keys that have a deadline, and the sum of those.
+    pub expiring: usize,
+    pub deadlines_ms: u128,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct ShardStats {
+    pub published: Option<Instant>,
     pub phase: Phase,
+    pub hindrance: Option<Hindrance>,
     pub seq: u64,
-    /// This replica and the voters that it hears from.
+    /// The voters that it hears from and that keep up, itself among them.
     pub reachable: ReplicaSet,
     /// By replica index, in sequences.
     pub peer_lag: [u64; MAX_REPLICAS],
@@ -37,6 +45,12 @@ pub struct ShardStats {
     pub fsync_us: Histogram,
     pub timeouts: u64,
     pub unavailable: u64,
+}
+
+impl ShardStats {
+    fn is_stale(&self) -> bool {
+        self.published.is_some_and(|at| at.elapsed() > STALE)
+    }
 }
 
 /// On a cache line of its own, since one executor adds to it all the time.
@@ -58,6 +72,8 @@ pub struct Stats {
     commands: Vec<Tally>,
     addresses: Mutex<Vec<Option<String>>>,
     data_bytes: AtomicUsize,
+    /// Absent without a data directory.
+    pub disk: Option<Arc<Allowance>>,
     loading: AtomicBool,
     draining: AtomicBool,
 }
@@ -67,7 +83,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Stats {
-    pub(super) fn new(config: &Config, me: usize, executors: usize) -> Self {
+    pub(super) fn new(
+        config: &Config,
+        me: usize,
+        executors: usize,
+        disk: Option<Arc<Allowance>>,
+    ) -> Self {
         let addresses = config.replicas.iter().map(|it| it.address_for_clients());
         Self {
             started: Instant::now(),
@@ -82,6 +103,7 @@ impl Stats {
             commands: (0..executors).map(|_| Tally::default()).collect(),
             addresses: Mutex::new(addresses.collect()),
             data_bytes: AtomicUsize::new(0),
+            disk,
             loading: AtomicBool::new(true),
             draining: AtomicBool::new(false),
         }
@@ -100,9 +122,9 @@ impl Stats {
     pub fn serving(&self) -> ReplicaSet {
         let everyone = ReplicaSet::all(self.members.len());
         self.shards.iter().map(lock).fold(everyone, |serving, shard| {
-            let loading =
-                if shard.phase == Phase::Serving { ReplicaSet::EMPTY } else { self.own_set() };
-            serving.without(everyone.without(shard.reachable)).without(loading)
+            let serves = shard.phase == Phase::Serving && !shard.is_stale();
+            let unfit = if serves { ReplicaSet::EMPTY } else { self.own_set() };
+            serving.without(everyone.without(shard.reachable)).without(unfit)
         })
     }
 
@@ -117,6 +139,24 @@ impl Stats {
             && !self.is_draining()
             && self.own_set().without(serving).is_empty()
             && serving.is_majority_of(self.members.len())
+    }
+
+    pub fn why_not_ready(&self) -> &'static str {
+        if self.is_draining() {
+            return "this replica is stopping";
+        } else if self.is_loading() || self.phase() != Phase::Serving {
+            return self.loading_reason();
+        }
+        let reason = |shard: MutexGuard<'_, ShardStats>| match shard.is_stale() {
+            true => Some("a shard of this replica is not getting to run"),
+            false => shard.hindrance.map(super::report::explain),
+        };
+        let reason = self.shards.iter().map(lock).find_map(reason);
+        reason.unwrap_or("this replica does not hear from a majority")
+    }
+
+    pub fn is_out_of_disk(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.is_full())
     }
 
     pub fn commands(&self) -> u64 {

@@ -53,9 +53,7 @@ pub trait Host {
     fn password(&self) -> Option<&Secret>;
     fn is_read_only(&self) -> bool;
     fn is_out_of_memory(&self) -> bool;
-    fn is_out_of_disk(&self) -> bool {
-        false
-    }
+    fn is_out_of_disk(&self) -> bool;
     /// Why operations fail with `LOADING`, and what to do about it.
     fn loading_reason(&self) -> &'static str;
     /// Sections of INFO, by title.
@@ -184,8 +182,10 @@ impl Session {
                 }
                 Parsed::Incomplete => return self.await_input(),
                 Parsed::Skipped => {}
-                Parsed::Refused(_) if !self.client.authenticated => {
-                    self.close_with("NOAUTH Authenticate before sending a request this large.");
+                Parsed::Refused(refusal) if !self.client.authenticated => {
+                    let what =
+                        if refusal.setting == "max_arguments" { "multibulk" } else { "bulk" };
+                    self.close_with(&format!("ERR Protocol error: unauthenticated {what} length"));
                 }
                 Parsed::Refused(refusal) => self.round.reply(protocol, |reply| {
                     reply.error(format_args!(
@@ -241,13 +241,7 @@ impl Session {
         self.round.take_job()
     }
 
-    pub fn job_done(
-        &mut self,
-        shard: ShardId,
-        job: Box<Job>,
-        failure: Option<Failure>,
-        _: &impl Host,
-    ) {
+    pub fn job_done(&mut self, shard: ShardId, job: Box<Job>, failure: Option<Failure>) {
         if job.has_writes() && (failure.is_none() || job.has_run_a_write()) {
             self.pipeline = Pipeline::HasWritten;
         }

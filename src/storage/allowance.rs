@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::FallocateFlags;
 
@@ -21,6 +21,22 @@ pub const MIN_LOG_BYTES: u64 = 32 << 20;
 const RESERVE: &str = "reserve";
 const RESERVE_BYTES: u64 = 16 << 20;
 const INTERVAL: Duration = Duration::from_millis(200);
+/// A disk at its limit goes back and forth, and is not worth a line each time.
+const CALM: Duration = Duration::from_secs(10);
+
+/// When the disk was last full, until the log has said that it is no longer.
+#[derive(Default)]
+struct Fullness(Option<Instant>);
+
+impl Fullness {
+    fn report(&mut self, is_full: bool) {
+        if is_full && self.0.replace(Instant::now()).is_none() {
+            tracing::warn!("the disk is full, so new data is refused; delete keys or add space");
+        } else if self.0.take_if(|at| at.elapsed() > CALM).is_some() {
+            tracing::info!("the disk has room again");
+        }
+    }
+}
 
 pub struct Allowance {
     directory: PathBuf,
@@ -49,8 +65,10 @@ impl Allowance {
         allowance.look();
         let watched = Arc::clone(&allowance);
         let watcher = thread::Builder::new().name("space".to_owned()).spawn(move || {
+            let mut fullness = Fullness::default();
             while !watched.is_stopping.load(Relaxed) {
                 watched.look();
+                fullness.report(watched.is_full());
                 thread::park_timeout(INTERVAL);
             }
         })?;

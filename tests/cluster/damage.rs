@@ -83,6 +83,7 @@ fn a_damaged_file_is_set_aside_and_its_shard_repaired() {
         let (damaged, logged) = (fs::read(&file).ok(), cluster.log(3).len());
         start(&mut cluster, &[3]);
 
+        wait_until("it logs the damage", || cluster.log(3)[logged..].contains("damaged-"));
         let (name, log) = (file.file_name().unwrap(), cluster.log(3).split_off(logged));
         let aside = shard.with_extension(format!("damaged-{round}"));
         assert!(log.contains(&format!("{} is ", name.display())), "{log}");

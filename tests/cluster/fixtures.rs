@@ -68,7 +68,7 @@ fn write_fixtures() {
         stop(cluster, id);
         let copy = out.join(name).join(format!("replica-{id}"));
         copy_dir(&cluster.data_dir(id), &copy);
-        fs::remove_file(copy.join("lock")).unwrap();
+        ["lock", "reserve"].iter().for_each(|name| fs::remove_file(copy.join(name)).unwrap());
         for log in files(&copy.join("shard-0"), "log-") {
             fs::write(&log, read_trimmed(&log)).unwrap();
         }

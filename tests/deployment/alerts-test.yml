@@ -33,6 +33,8 @@ tests:
       - { series: 'larsm_fsync_duration_seconds_bucket{instance="ill",le="+Inf"}', values: 0+9x20 }
       - { series: 'larsm_data_bytes{instance="ill"}', values: 95x20 }
       - { series: 'larsm_max_memory_bytes{instance="ill"}', values: 100x20 }
+      - { series: 'larsm_disk_room_bytes{instance="ill"}', values: 20x20 }
+      - { series: 'larsm_disk_room_bytes{instance="well"}', values: 30x20 }
       - { series: 'larsm_data_bytes{instance="well"}', values: 95x20 }
       - { series: 'larsm_max_memory_bytes{instance="well"}', values: 0x20 }
       - { series: 'larsm_connections_rejected_total{instance="ill"}', values: 0+1x20 }
@@ -41,7 +43,7 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
-          - { labels: '{instance="ill"}', value: 7 }
+          - { labels: '{instance="ill"}', value: 8 }
 
   - name: every alert fires for targets with labels of their own, and keeps them
     interval: 1m
@@ -57,6 +59,7 @@ tests:
       - { series: 'larsm_fsync_duration_seconds_bucket{env="prod",instance="ill",le="0.262144"}', values: 0+9x20 }
       - { series: 'larsm_fsync_duration_seconds_bucket{env="prod",instance="ill",le="+Inf"}', values: 0+9x20 }
       - { series: 'larsm_data_bytes{env="prod",instance="ill"}', values: 95x20 }
+      - { series: 'larsm_disk_room_bytes{env="prod",instance="ill"}', values: 0x20 }
       - { series: 'larsm_max_memory_bytes{env="prod",instance="ill"}', values: 100x20 }
       - { series: 'larsm_connections_rejected_total{env="prod",instance="ill"}', values: 0+1x20 }
       - { series: 'up{job="larsm",env="prod",instance="gone"}', values: 0x20 }
@@ -64,7 +67,7 @@ tests:
       - expr: count by (env) (count by (env, alertname) (ALERTS{alertstate="firing"}))
         eval_time: 20m
         exp_samples:
-          - { labels: '{env="prod"}', value: 9 }
+          - { labels: '{env="prod"}', value: 10 }
 
   - name: failures add up over shards, also where a target's own label is named shard
     interval: 1m

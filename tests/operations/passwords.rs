@@ -51,8 +51,9 @@ fn only_the_right_password_opens_a_connection() {
 fn before_auth_a_large_request_ends_the_connection() {
     let cluster = launch(with_password(spec(1, "")));
     let address = cluster.client_address(1);
-    for announcement in ["*2\r\n$4\r\nAUTH\r\n$100000\r\n", "*1000\r\n"] {
-        assert!(exchange(&address, announcement).starts_with("-NOAUTH"));
+    for (sent, what) in [("*2\r\n$4\r\nAUTH\r\n$100000\r\n", "bulk"), ("*1000\r\n", "multibulk")] {
+        let expected = format!("-ERR Protocol error: unauthenticated {what} length\r\n");
+        assert_eq!(exchange(&address, sent), expected);
     }
     assert_contains(&exchange(&address, "x".repeat(9000)), "too big inline request");
 

@@ -72,6 +72,10 @@ impl session::Host for Host {
         false
     }
 
+    fn is_out_of_disk(&self) -> bool {
+        false
+    }
+
     fn loading_reason(&self) -> &'static str {
         "this replica is forming or recovering"
     }
@@ -161,7 +165,6 @@ impl World {
         job: Box<Job>,
         failure: Option<Failure>,
     ) {
-        let host = self.host();
         if let Connection { session: Some((node, _)), waiting: Some(waiting), .. } =
             &self.connections[client.0]
             && failure.is_none()
@@ -169,7 +172,7 @@ impl World {
             self.check_freshness(Place { node: *node, shard }, &waiting.learned[shard]);
         }
         let (_, session) = self.connections[client.0].session.as_mut().expect("it is connected");
-        session.job_done(ShardId(shard as u16), job, failure, &host);
+        session.job_done(ShardId(shard as u16), job, failure);
         self.advance_session(client);
     }
 

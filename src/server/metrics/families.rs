@@ -55,6 +55,12 @@ impl Families {
         ] {
             page.single(name, help, ConstGauge::new(value))?;
         }
+        if let Some(disk) = &stats.disk {
+            let help = "What new data may still take of the disk. At 0 it is refused.";
+            page.single("larsm_disk_room_bytes", help, ConstGauge::new(disk.room()))?;
+            let help = "Free space on the data directory's file system.";
+            page.single("larsm_disk_free_bytes", help, ConstGauge::new(disk.space().free))?;
+        }
         let (received, rejected) = (&stats.connections_received, &stats.connections_rejected);
         for (name, help, value) in [
             ("larsm_commands", "Commands received from clients.", stats.commands()),
@@ -79,7 +85,12 @@ impl Families {
             let hears = |shard: &ShardStats| shard.reachable.contains(ReplicaIndex(index as u8));
             (id, ConstGauge::new(u64::from(shards.iter().all(hears))))
         });
-        page.family("larsm_peer_up", "1 while the peer votes in every shard.", "peer", reachable)?;
+        page.family(
+            "larsm_peer_up",
+            "1 while the peer keeps up in every shard.",
+            "peer",
+            reachable,
+        )?;
         let lag = peers().map(|(index, id)| {
             let worst = shards.iter().map(|shard| shard.peer_lag[index]).max();
             (id, ConstGauge::new(worst.unwrap_or(0)))

@@ -12,7 +12,6 @@ use prometheus_client::registry::Registry;
 
 use super::Stats;
 use crate::config::Config;
-use crate::replica::Phase;
 use families::Families;
 pub use http::HttpServer;
 use http::{Response, Status};
@@ -33,15 +32,7 @@ pub fn serve(listener: TcpListener, stats: Arc<Stats>, config: &Config) -> io::R
         }
         "/healthz" => Response::text(Status::Ok, "ok"),
         "/readyz" if stats.is_ready() => Response::text(Status::Ok, "ready"),
-        "/readyz" => Response::text(Status::Unavailable, why_not_ready(&stats)),
+        "/readyz" => Response::text(Status::Unavailable, stats.why_not_ready()),
         _ => Response::text(Status::NotFound, "try /metrics, /healthz or /readyz"),
     })
-}
-
-fn why_not_ready(stats: &Stats) -> &'static str {
-    match stats.phase() {
-        _ if stats.is_draining() => "this replica is stopping",
-        Phase::Serving if !stats.is_loading() => "this replica does not hear from a majority",
-        _ => stats.loading_reason(),
-    }
 }

@@ -42,6 +42,10 @@ impl Host for Server {
         false
     }
 
+    fn is_out_of_disk(&self) -> bool {
+        false
+    }
+
     fn loading_reason(&self) -> &'static str {
         "forming"
     }
@@ -78,7 +82,7 @@ pub fn converse(
                 node.advance(START);
                 let done = node.poll_completion().expect("a cluster of one waits for nobody");
                 let Request::Update(job) = done.request else { unreachable!("it was an update") };
-                session.job_done(shard, job, done.outcome.err(), &host);
+                session.job_done(shard, job, done.outcome.err());
             }
             output.extend(session.output.take_all());
         }
