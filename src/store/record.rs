@@ -237,7 +237,7 @@ impl Record {
             bytes[name.len()..].copy_from_slice(value);
             *old_deadline = deadline;
         } else {
-            self.body = Body::new(name, value, deadline);
+            self.body = Body::new(name, value, value.map_or(NEVER, |_| deadline));
         }
     }
 

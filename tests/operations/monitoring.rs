@@ -53,7 +53,7 @@ fn metrics_follow_the_work() {
 
 #[test]
 fn alerts_and_docs_name_only_metrics_that_exist() {
-    let (_, page) = http_get(&launch(spec(2, "")), 1, "/metrics");
+    let (_, page) = http_get(&launch(on_disk(spec(2, ""))), 1, "/metrics");
     let words = |text: &'static str| text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     let docs = include_str!("../../docs/operations.md");
     let named = words(include_str!("../../deploy/alerts.yml")).chain(words(docs));

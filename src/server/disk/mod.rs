@@ -3,6 +3,7 @@
 //! Log and manifest writes go through the executor's own driver. Everything else can take long,
 //! and is left to its workers.
 
+mod read_back;
 mod uncached;
 
 use std::cell::Cell;
@@ -11,12 +12,14 @@ use std::io;
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use futures_util::future::Either;
 use glommio::io::BufferedFile;
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
@@ -53,12 +56,14 @@ pub struct ShardDir {
     workers: Rc<Workers>,
     allowance: Arc<Allowance>,
     claimed: Cell<u64>,
+    reads_back: bool,
 }
 
 /// With `O_DSYNC`, a write and its sync are one operation.
 fn open(path: &Path, create: bool, usage: Usage) -> io::Result<Arc<File>> {
     let mut options = File::options();
-    options.write(true).create(create).truncate(create).mode(0o600).custom_flags(libc::O_DSYNC);
+    options.read(true).write(true).create(create).truncate(create);
+    options.mode(0o600).custom_flags(libc::O_DSYNC);
     let file = options.open(path)?;
     if usage == Usage::Commits && takes_direct_sectors(&file) {
         // Past the page cache a sync takes about half the work. It is as safe without.
@@ -109,7 +114,7 @@ fn remove_gently(path: &Path) -> io::Result<()> {
 
 impl Disk for ShardDir {
     type File = Arc<File>;
-    type Commit = Writing;
+    type Commit = Either<Writing, Pin<Box<dyn Future<Output = (Sectors, io::Result<()>)>>>>;
 
     fn list(&self) -> io::Result<Vec<String>> {
         fs::read_dir(&self.path)?
@@ -161,15 +166,27 @@ impl Disk for ShardDir {
         self.workers.opening.run(move |_| reopen()).await
     }
 
-    fn commit(&self, file: &Arc<File>, offset: u64, sectors: Sectors) -> Writing {
+    fn commit(&self, file: &Arc<File>, offset: u64, sectors: Sectors) -> Self::Commit {
         self.allowance.spend(sectors.len());
-        Writing::start(Arc::clone(file), offset, sectors)
+        let file = Arc::clone(file);
+        if !self.reads_back {
+            return Either::Left(Writing::start(file, offset, sectors));
+        }
+        let workers = Rc::clone(&self.workers);
+        Either::Right(Box::pin(async move {
+            let written = workers.opening.run(move |_| {
+                let outcome = read_back::write(&file, offset, &sectors);
+                Ok((sectors, outcome))
+            });
+            written.await.unwrap_or_else(|error| (Sectors::new(), Err(error)))
+        }))
     }
 
     async fn write(&self, file: &Arc<File>, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
         self.allowance.spend(bytes.len());
-        let file = Arc::clone(file);
+        let (file, reads_back) = (Arc::clone(file), self.reads_back);
         let written = self.workers.bulk.run(move |glommio| match glommio {
+            _ if reads_back => read_back::write(&file, offset, &bytes),
             Some(glommio) => glommio.run(write_through_glommio(&file, offset, &bytes)),
             None => file.write_all_at(&bytes, offset),
         });
@@ -199,6 +216,7 @@ pub async fn open_shard<M: StateMachine, T>(
             workers: Rc::clone(workers),
             allowance: Arc::clone(dir.allowance()),
             claimed: Cell::new(0),
+            reads_back: read_back::is_needed(dir.path()),
         });
         let owner = dir.identity().owner(shard);
         let (mut replica, mut journal, found) =

@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use larsm::StateMachine;
 use larsm::internals::codec::{Put, Reader};
-use larsm::internals::replica::Phase;
+use larsm::internals::replica::{Now, Phase};
 use larsm::internals::rope::Rope;
 use larsm::internals::storage::backup::{self, BackupWriter};
 use larsm::internals::storage::formats::{
@@ -141,7 +141,8 @@ fn open(snapshot: Vec<u8>, log: Vec<u8>) -> bool {
 
 /// A state that was taken must serve commands, and survive a snapshot of its own.
 fn exercise(mut node: Node) {
-    node.advance(START);
+    // Late enough for a round of upkeep, which frees what has expired, as a restore does.
+    node.advance(Now { monotonic_ms: 10, ..START });
     let mut copy = Store::new(HASH_SEED);
     node.machine().snapshot().for_each(|chunk| copy.restore(&chunk).expect("its own snapshot"));
     let [ours, theirs] = [node.machine(), &copy].map(|it| it.query(&()));
