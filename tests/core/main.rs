@@ -7,6 +7,7 @@ mod keys;
 mod model;
 mod mutations;
 mod parser;
+mod planted;
 mod recovery;
 mod schedules;
 mod targets;
