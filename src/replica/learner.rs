@@ -113,7 +113,10 @@ impl<M: StateMachine> Image<M> {
         &self.learner.applied
     }
 
-    pub fn finish(self) -> Result<(Learner<M>, Seq), Malformed> {
+    pub fn finish(mut self) -> Result<(Learner<M>, Seq), Malformed> {
+        // Whatever the head said, nothing may be stamped below what the machine holds.
+        let restored_time = check_time(self.learner.machine.restored_time())?;
+        self.learner.latest_time = self.learner.latest_time.max(restored_time);
         Ok((self.learner, self.seq.ok_or(Malformed)?))
     }
 }

@@ -69,6 +69,12 @@ pub trait StateMachine: 'static {
     /// An error counts as damage: the replica sets those files aside and recovers from its peers.
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
+    /// The highest logical time among the stamps that were restored. Not part of the API.
+    #[doc(hidden)]
+    fn restored_time(&self) -> u64 {
+        0
+    }
+
     /// Called several times a second, for work such as collecting tombstones. It must not change
     /// what any query or update sees.
     fn upkeep(&mut self, upkeep: &mut Upkeep<Self::Update>) {

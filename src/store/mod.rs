@@ -42,6 +42,7 @@ pub struct Store {
     expiring: Expiring,
     /// While a snapshot is read that has a learned time but no ticks: that time.
     unstamped_ms: u64,
+    restored_time: u64,
     /// The latest flush.
     flushed: Stamp,
     /// Tombstones up to here may have been collected.
@@ -82,6 +83,7 @@ impl Store {
             ticks: Ticks::default(),
             expiring: Expiring::default(),
             unstamped_ms: 0,
+            restored_time: 0,
             flushed: Stamp::ZERO,
             collected: Stamp::ZERO,
             exports: RefCell::default(),
@@ -228,6 +230,10 @@ impl StateMachine for Store {
 
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         Ok(snapshot::restore(self, chunk)?)
+    }
+
+    fn restored_time(&self) -> u64 {
+        self.restored_time
     }
 
     fn upkeep(&mut self, upkeep: &mut Upkeep<Box<Job>>) {

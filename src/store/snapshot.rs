@@ -170,6 +170,12 @@ fn read_chunk<'a>(chunk: &'a [u8], mut visit: impl FnMut(Entry<'a>)) -> Result<(
 impl Store {
     fn enter(&mut self, entry: Entry<'_>) {
         let hasher = self.hasher;
+        let (Entry::Tick(Tick { stamp, .. })
+        | Entry::Clocks { flushed: stamp, .. }
+        | Entry::Whole { stamp, .. }
+        | Entry::Parts { stamp, .. }
+        | Entry::Member { stamp, .. }) = entry;
+        self.restored_time = self.restored_time.max(stamp.time);
         match entry {
             Entry::Tick(Tick { stamp, time_ms }) => _ = self.ticks.add(stamp, time_ms),
             Entry::Clocks { time_ms, flushed, collected } => {

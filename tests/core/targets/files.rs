@@ -141,8 +141,8 @@ fn open(snapshot: Vec<u8>, log: Vec<u8>) -> bool {
 
 /// A state that was taken must serve commands, and survive a snapshot of its own.
 fn exercise(mut node: Node) {
-    // Late enough for a round of upkeep, which frees what has expired, as a restore does.
-    node.advance(Now { monotonic_ms: 10, ..START });
+    // It forms, upkeep gets a tick learned, and then frees what that expired, as a restore does.
+    [10, 20, 30].into_iter().for_each(|monotonic_ms| node.advance(Now { monotonic_ms, ..START }));
     let mut copy = Store::new(HASH_SEED);
     node.machine().snapshot().for_each(|chunk| copy.restore(&chunk).expect("its own snapshot"));
     let [ours, theirs] = [node.machine(), &copy].map(|it| it.query(&()));
