@@ -272,7 +272,14 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.download.take_if(|it| it.donor == replica);
             let peer = &mut self.peers[replica.get()];
             let (linked, pushed) = (peer.linked, self.requests.unlearned_batches().start);
-            *peer = Peer { linked, pushed, status_is_due: true, ..Peer::default() };
+            let challenge_to_answer = peer.challenge_to_answer;
+            *peer = Peer {
+                linked,
+                pushed,
+                challenge_to_answer,
+                status_is_due: true,
+                ..Peer::default()
+            };
         }
     }
 

@@ -190,11 +190,12 @@ impl<M: StateMachine, T> Replica<M, T> {
     pub(super) fn advance_role(&mut self) {
         match self.role {
             Role::Blank(_) => self.conclude_roll_call(),
-            Role::Recovering { is_relaying: true, counted, .. } => {
-                if counted.len() >= self.recovery_quorum() {
-                    self.start_recovery(self.origin().incarnation(), false);
-                }
+            Role::Recovering { is_relaying: true, counted, .. }
+                if counted.len() >= self.recovery_quorum() =>
+            {
+                self.start_recovery(self.origin().incarnation(), false);
             }
+            Role::Recovering { is_relaying: true, .. } => {}
             // Retired origins have no payloads to fetch, so recovery always begins with a transfer.
             _ if !self.has_machine() => self.start_download(self.reachable()),
             Role::Recovering { counted, .. } if counted.len() >= self.recovery_quorum() => {

@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, SystemTime};
 
 use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, Process};
+use larsm::internals::harness::{Cluster, ClusterSpec, Process};
 
 use crate::support::*;
 
@@ -61,7 +61,7 @@ fn one_wrong_clock_neither_expires_a_key_early_nor_keeps_it() {
 #[test]
 #[ignore = "needs libfaketime"]
 fn clocks_that_all_ran_a_year_ahead_leave_nothing_broken() {
-    let cluster = prepare(spec(3));
+    let cluster = prepare(ClusterSpec { shards: 1, ..spec(3) });
     let mut processes = serve_all(&cluster, [0; 3]);
     assert_eq!(ask(&cluster, 1, "SET victim value EX 600"), Reply::ok());
     cluster.ids().for_each(|id| set_clock(&cluster, id, 365 * 24 * HOUR));
