@@ -8,7 +8,7 @@ mod network;
 
 use std::path::Path;
 
-use larsm::internals::plot::{Axis, Chart, Series};
+use larsm::internals::tools::plot::{Axis, Chart, Series};
 use larsm::one_shot::{AcceptReject, Agreement, AsyncLa};
 use network::{Bits, Network, Schedule, distinct_inputs};
 

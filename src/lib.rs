@@ -98,41 +98,35 @@
 //! - Each of the config's `shards` holds a separate machine. Nothing spans two shards.
 //! - After [`Failure::Timeout`] or [`Failure::Stopped`] an update may still take effect, so repeat it
 //!   only if it is idempotent. After any other [`Failure`] it is safe to repeat.
+//! - Turn off the default features, which add the Redis server and the tools.
 //! - Replicas log through `tracing`. Install a subscriber to see why one is not serving.
 
 // `internals` makes the private modules reachable, and they are no API.
 #![cfg_attr(not(feature = "internals"), warn(missing_docs))]
+// Parts of the lower layers serve only what a feature adds.
+#![cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
 
 mod agreement;
+mod base;
+#[cfg(feature = "server")]
 mod cli;
-// The tests use more of the client and the harness than the subcommands do.
-#[cfg_attr(not(feature = "internals"), allow(dead_code, unused_imports))]
-mod client;
-mod codec;
 mod config;
 mod embed;
-#[cfg_attr(not(feature = "internals"), allow(dead_code, unused_imports))]
-mod harness;
-mod host;
 mod lattice;
-mod plot;
+#[cfg(feature = "server")]
+mod redis;
 mod replica;
-mod resp;
-mod rope;
-mod rules;
-mod security;
-mod server;
-mod session;
+mod runtime;
 mod storage;
-mod store;
-pub mod testing;
-mod trash;
+#[cfg(feature = "server")]
+mod tools;
 
 pub use agreement::one_shot;
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use config::{Config, ConfigError};
-pub use embed::{Builder, Error, Handle, Pending};
+pub use embed::{Builder, Error, Handle, Pending, testing};
 pub use lattice::{Lattice, Stamp};
 pub use replica::{Effects, Failure, Snapshot, StateMachine, Upkeep};
 
@@ -148,6 +142,5 @@ pub mod internals {
         )*};
     }
 
-    open!(agreement, client, codec, config, harness, host, lattice, replica, resp, rules);
-    open!(plot, rope, security, server, session, storage, store);
+    open!(base, lattice, agreement, replica, storage, config, runtime, redis, tools);
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use larsm::internals::plot::{Axis, Chart, Series};
+use larsm::internals::tools::plot::{Axis, Chart, Series};
 
 use crate::Args;
 use crate::lab::{Lab, rounded};

@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
-use larsm::internals::plot::Chart;
+use larsm::internals::tools::plot::Chart;
 
 use crate::Args;
 use crate::load::{self, Figures, Load};

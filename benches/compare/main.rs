@@ -14,7 +14,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum, value_parser};
-use larsm::internals::host;
+use larsm::internals::runtime::host;
 
 use crate::lab::Lab;
 

@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
-use larsm::internals::client::{Client, Options};
-use larsm::internals::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Port, Process, Shape};
+use larsm::internals::tools::client::{Client, Options};
+use larsm::internals::tools::harness::{
+    Cluster, ClusterSpec, Durability, PATIENCE, Port, Process, Shape,
+};
 use tempfile::TempDir;
 
 use crate::Args;

@@ -1,7 +1,7 @@
 //! The paper's experiments that vary one thing: clients, the share of reads, or replicas.
 
 use anyhow::Result;
-use larsm::internals::plot::{Axis, Chart, Series};
+use larsm::internals::tools::plot::{Axis, Chart, Series};
 
 use crate::lab::{Lab, rounded};
 use crate::load::{Figures, Load};

@@ -2,9 +2,9 @@
 //! is what all three spend together.
 
 use criterion::{BenchmarkId, Criterion, Throughput};
+use larsm::internals::redis::keyspace::{Expiry, Op};
+use larsm::internals::redis::resp::Protocol;
 use larsm::internals::replica::Request;
-use larsm::internals::resp::Protocol;
-use larsm::internals::store::{Expiry, Op};
 
 use crate::cluster::{Cluster, request, settings};
 

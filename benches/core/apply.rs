@@ -3,8 +3,8 @@
 use std::cell::LazyCell;
 
 use criterion::{BenchmarkId, Criterion};
-use larsm::internals::codec::Put;
-use larsm::internals::store::{Effect, Kind, Store};
+use larsm::internals::base::codec::Put;
+use larsm::internals::redis::keyspace::{Effect, Kind, Store};
 use larsm::{Stamp, StateMachine};
 
 /// Writes the effect that changes the key or member with this name. `put` is false to remove it.

@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use criterion::{Criterion, Throughput};
 use larsm::internals::config::Limits;
-use larsm::internals::resp::{Parsed, Parser};
+use larsm::internals::redis::resp::{Parsed, Parser};
 
 const PIPELINE: usize = 64;
 

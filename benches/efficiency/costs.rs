@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use larsm::Config;
-use larsm::internals::harness::Port;
-use larsm::internals::server::{RedisServer, ShardStats};
+use larsm::internals::redis::server::RedisServer;
+use larsm::internals::runtime::ShardStats;
+use larsm::internals::tools::harness::Port;
 
 use crate::{ALLOCATIONS, request};
 

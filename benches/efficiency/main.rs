@@ -5,7 +5,8 @@ mod costs;
 mod scaling;
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mimalloc::MiMalloc;
 
@@ -35,7 +36,7 @@ fn request(key: usize, writes: bool, out: &mut Vec<u8>) {
     let key = format!("key:{key:012}");
     let command: &[&str] =
         if writes { &["SET", &key, "twenty bytes of data"] } else { &["GET", &key] };
-    larsm::internals::client::encode_command(command, out);
+    larsm::internals::tools::client::encode_command(command, out);
 }
 
 fn main() -> anyhow::Result<()> {

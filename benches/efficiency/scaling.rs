@@ -9,10 +9,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use larsm::internals::config::Limits;
-use larsm::internals::harness::Port;
-use larsm::internals::host;
-use larsm::internals::resp::{Parsed, Parser, Protocol};
-use larsm::internals::store::{Expiry, Job, Op, ShardId, Store};
+use larsm::internals::lattice::ShardId;
+use larsm::internals::redis::keyspace::{Expiry, Job, Op, Store};
+use larsm::internals::redis::resp::{Parsed, Parser, Protocol};
+use larsm::internals::runtime::host;
+use larsm::internals::tools::harness::Port;
 use larsm::{Builder, Config, Effects, Snapshot, Stamp, StateMachine};
 
 const KEYS: usize = 1000;

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::thread;
 
 use anyhow::{Result, ensure};
-use larsm::internals::client::{Client, Reply};
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::client::{Client, Reply};
+use larsm::internals::tools::harness::Cluster;
 
 const PIPELINE: u64 = 500;
 const VALUE: &[u8; 20] = b"twenty bytes of data";

@@ -4,16 +4,15 @@
 mod load;
 mod watch;
 
-use std::fs;
 use std::path::PathBuf;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum, value_parser};
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec};
-use larsm::internals::host;
+use larsm::internals::runtime::host;
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::load::{Writes, key, write};
 use crate::watch::{Usage, longest_wait_during, peak_usage_during};

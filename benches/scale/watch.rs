@@ -1,15 +1,15 @@
 //! Observers that run beside some work: of memory and disk, and of how long requests wait.
 
-use std::fs;
 use std::ops::RangeInclusive;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
-use larsm::internals::client::{Client, Options};
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::client::{Client, Options};
+use larsm::internals::tools::harness::Cluster;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 const PROBE_INTERVAL: Duration = Duration::from_millis(2);

@@ -20,10 +20,10 @@
 
 use super::instance::{Instance, Tally};
 use super::pace::Pace;
+use crate::base::rules::Rule;
 use crate::lattice::{
     CommandId, CommandSet, Lattice, Operand, Origin, ReplicaIndex, ReplicaSet, Seq, SetView, Word,
 };
-use crate::rules::Rule;
 
 /// An acceptor gives a proposer this long to finish before it proposes for itself, and a proposer
 /// waits this long before it asks again.

@@ -9,9 +9,9 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 
 use super::target::{Node, TargetArgs};
-use crate::client::{Client, Options, Reply};
-use crate::host::Draft;
+use crate::runtime::host::Draft;
 use crate::storage::backup::BackupWriter;
+use crate::tools::client::{Client, Options, Reply};
 
 /// Copy a running cluster's data to one file
 #[derive(clap::Args)]

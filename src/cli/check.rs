@@ -8,10 +8,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, ensure};
 
-use super::UsageError;
+use crate::config::tls::Tls;
 use crate::config::{Config, Durability, IoDriver, ReplicaConfig};
-use crate::security::Tls;
-use crate::{host, server};
+use crate::redis::server::reserved_files;
+use crate::runtime::{host, try_io_uring};
+use crate::tools::terminal::UsageError;
 
 /// A handshake that was overheard lets a shorter secret be guessed offline.
 const SHORTEST_SOUND_SECRET: usize = 16;
@@ -142,7 +143,7 @@ fn io_driver(demanded: Option<IoDriver>, executors: usize) -> anyhow::Result<Fin
     if demanded == Some(IoDriver::Epoll) {
         return Ok(Fine("epoll, as the config asks".into()));
     }
-    match server::try_io_uring(executors) {
+    match try_io_uring(executors) {
         Ok(()) => Ok(Fine(format!("io_uring, for {}", count(executors, "executor")))),
         Err(cause) if demanded.is_none() => Ok(Warning(format!("epoll, because {cause:#}"))),
         Err(cause) => Err(cause),
@@ -150,7 +151,7 @@ fn io_driver(demanded: Option<IoDriver>, executors: usize) -> anyhow::Result<Fin
 }
 
 fn open_files(config: &Config) -> Finding {
-    let needed = config.max_clients + server::reserved_files(config);
+    let needed = config.max_clients + reserved_files(config);
     match host::raise_open_files() {
         limit if limit >= needed as u64 => Fine(format!("the limit is {limit}")),
         limit => Warning(format!(

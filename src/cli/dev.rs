@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 
-use super::UsageError;
 use super::serve::stop_flag;
-use crate::client::{Client, Options};
 use crate::config::{MAX_REPLICAS, MAX_SHARDS};
-use crate::harness::Process;
+use crate::tools::client::{Client, Options};
+use crate::tools::harness::Process;
+use crate::tools::terminal::UsageError;
 
 const PEER_PORT_OFFSET: u16 = 100;
 

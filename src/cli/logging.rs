@@ -8,7 +8,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, LogFormat};
-use crate::host::stderr;
+use crate::runtime::host::stderr;
 
 /// Call it once. From then on no thread that logs waits for stderr.
 pub fn init(config: &Config) -> io::Result<()> {

@@ -1,27 +1,26 @@
 //! The `larsm` command line: one module per subcommand.
 
 mod backup;
-mod bench;
 mod check;
 mod completions;
 mod dev;
-mod local_cluster;
 mod logging;
 mod reload;
+mod replica_args;
 mod restore;
 mod serve;
 mod status;
 mod target;
-mod terminal;
-mod tune;
-mod verify;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::ConfigError;
-use crate::host::stderr;
+use crate::runtime::host::stderr;
+use crate::tools::terminal::UsageError;
+#[cfg(feature = "tools")]
+use crate::tools::{bench, tune, verify};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -45,16 +44,14 @@ enum Command {
     Check(check::Args),
     Backup(backup::Args),
     Restore(restore::Args),
+    #[cfg(feature = "tools")]
     Bench(bench::Args),
+    #[cfg(feature = "tools")]
     Tune(tune::Args),
+    #[cfg(feature = "tools")]
     Verify(verify::Args),
     Completions(completions::Args),
 }
-
-/// A bad flag or config, which exits with status 2 where other failures exit with 1.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct UsageError(String);
 
 /// Runs the subcommand that the process's arguments name.
 pub fn main() -> ExitCode {
@@ -72,9 +69,12 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Backup(args) => backup::run(args),
         Command::Restore(args) => restore::run(args),
         Command::Check(args) => check::run(args),
+        #[cfg(feature = "tools")]
         Command::Bench(args) => bench::run(args),
+        #[cfg(feature = "tools")]
         Command::Tune(args) => tune::run(args),
+        #[cfg(feature = "tools")]
         Command::Verify(args) => verify::run(args),
-        Command::Completions(args) => completions::run(args),
+        Command::Completions(args) => completions::run(args, Cli::command()),
     }
 }

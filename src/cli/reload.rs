@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use signal_hook::consts::SIGHUP;
 
-use super::serve::ReplicaArgs;
-use crate::server::{Server, Service};
+use super::replica_args::ReplicaArgs;
+use crate::runtime::{Server, Service};
 
 /// However often a caller with the wrong certificate tries.
 const BETWEEN_LOOKS: Duration = Duration::from_secs(1);

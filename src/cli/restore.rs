@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::UsageError;
-use super::serve::ReplicaArgs;
+use super::replica_args::ReplicaArgs;
 use crate::config::Durability;
+use crate::tools::terminal::UsageError;
 
 /// Fill a stopped replica's empty data directory from a backup
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let fix = "durability is \"memory\", so start each replica with `larsm serve --restore FILE` instead";
         return Err(UsageError(fix.to_owned()).into());
     };
-    let keys = crate::server::restore(&config, args.replica.id, data_dir, &args.file)?;
+    let keys = crate::redis::server::restore(&config, args.replica.id, data_dir, &args.file)?;
     println!(
         "Restored {keys} keys into {}. Do the same on every replica, then start them.",
         data_dir.display()

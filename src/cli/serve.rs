@@ -9,11 +9,13 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 
+use super::logging;
 use super::reload::Reloader;
-use super::{UsageError, logging};
-use crate::config::{Config, Durability};
-use crate::host;
-use crate::server::{RedisServer, metrics};
+use super::replica_args::ReplicaArgs;
+use crate::config::Durability;
+use crate::redis::server::RedisServer;
+use crate::runtime::{host, metrics};
+use crate::tools::terminal::UsageError;
 
 /// Run one replica of a cluster
 #[derive(clap::Args)]
@@ -33,33 +35,6 @@ pub struct Args {
     /// With durability "memory": if the cluster is new, start it from this backup
     #[arg(long, value_name = "BACKUP")]
     restore: Option<PathBuf>,
-}
-
-#[derive(clap::Args)]
-pub struct ReplicaArgs {
-    /// The cluster's config
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
-    /// Which of its replicas this is
-    #[arg(long, value_name = "N")]
-    pub id: u32,
-    /// Use this directory instead of the config's `data_dir`
-    #[arg(long, value_name = "DIR")]
-    data_dir: Option<PathBuf>,
-}
-
-impl ReplicaArgs {
-    /// The config, with a data directory if it needs one.
-    pub fn load(&self) -> anyhow::Result<Config> {
-        let mut config = Config::load(&self.config)?;
-        config.index_of(self.id)?;
-        config.data_dir = self.data_dir.clone().or(config.data_dir);
-        if config.durability == Durability::Fsync && config.data_dir.is_none() {
-            let fix = "durability is \"fsync\", which needs `data_dir` in the config or --data-dir";
-            return Err(UsageError(fix.to_owned()).into());
-        }
-        Ok(config)
-    }
 }
 
 /// A flag that SIGTERM and SIGINT raise.

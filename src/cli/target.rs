@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
-use super::UsageError;
-use crate::client::{self, ConnectArgs, Options};
 use crate::config::Config;
+use crate::tools::client::{self, ConnectArgs, Options};
+use crate::tools::terminal::UsageError;
 
 #[derive(clap::Args)]
 #[group(id = "cluster", required = true, multiple = false, args = ["config", "nodes"])]

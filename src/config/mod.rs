@@ -3,16 +3,19 @@
 mod address;
 mod document;
 mod error;
+mod read;
 mod replicas;
+mod schemas;
+pub mod secrets;
 mod settings;
 mod size;
 #[cfg(test)]
 mod tests;
 mod text;
+pub mod tls;
 
 use std::fmt;
-use std::path::{Path, PathBuf};
-use std::str::FromStr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 pub use crate::lattice::MAX_REPLICAS;
@@ -47,21 +50,6 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads a config file, and the secret files it names. Relative paths start at its directory.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let path = path.as_ref();
-        let directory = path.parent().unwrap_or(Path::new(""));
-        text::read(path)
-            .map_err(|cause| ConfigError::new(format!("cannot read the config: {cause}")))
-            .and_then(|text| settings::read(&text, directory))
-            .map_err(|error| error.in_file(path))
-    }
-
-    /// Reads a config from its text. Relative paths start at the working directory.
-    pub fn parse(text: &str) -> Result<Self, ConfigError> {
-        settings::read(&text::normalise(text), Path::new(""))
-    }
-
     /// The position of replica `id` in `replicas`.
     pub(crate) fn index_of(&self, id: u32) -> Result<usize, ConfigError> {
         self.replicas.iter().position(|replica| replica.id == id).ok_or_else(|| {
@@ -69,14 +57,6 @@ impl Config {
             let ids = ids.join(", ");
             ConfigError::new(format!("the config has no replica with id {id}; its ids are {ids}"))
         })
-    }
-}
-
-impl FromStr for Config {
-    type Err = ConfigError;
-
-    fn from_str(text: &str) -> Result<Self, ConfigError> {
-        Self::parse(text)
     }
 }
 

@@ -1,14 +1,9 @@
 //! The `[[replica]]` tables, and the mistakes that show only when they are compared.
 
 use super::address::{host_of, is_loopback, is_wildcard, port_of};
-use super::document::{Field, Schema, Table};
-use super::settings::SCHEMAS;
+use super::document::{Field, Table};
+use super::schemas::{REPLICA, SCHEMAS};
 use super::{ConfigError, MAX_REPLICAS, ReplicaConfig};
-
-pub const SCHEMA: Schema = Schema {
-    place: "under a [[replica]]",
-    keys: &["id", "client", "peer", "advertise", "metrics", "cpus"],
-};
 
 /// The last CPU that an affinity mask can name.
 const LAST_CPU: usize = libc::CPU_SETSIZE as usize - 1;
@@ -30,7 +25,7 @@ pub fn read(top: &Table<'_>, permitted: Permitted) -> Result<Vec<ReplicaConfig>,
             return Err(field.error(format!("may appear at most {MAX_REPLICAS} times")));
         }
         let table = field.table("[[replica]]")?;
-        table.allow_only(&SCHEMA, &SCHEMAS)?;
+        table.allow_only(&REPLICA, &SCHEMAS)?;
         let id = table.required("id", "1")?;
         let replica = ReplicaConfig {
             id: id.integer(0..=u32::MAX)?,

@@ -1,50 +1,17 @@
-//! The keys, their defaults and their ranges.
+//! The settings' defaults and their ranges.
 
 use std::path::Path;
 use std::time::Duration;
 
 use tracing::Level;
 
-use super::document::{self, Field, Schema, Table};
+use super::document::{self, Field, Table};
 use super::replicas::{self, Permitted};
+use super::schemas::{SCHEMAS, TLS, TOP_LEVEL};
 use super::{
     ByteSize, Config, ConfigError, Durability, IoDriver, Limits, LogFormat, MAX_SHARDS, Secret,
     TlsConfig, text,
 };
-
-const TOP_LEVEL: Schema = Schema {
-    place: "at the top of the file, above [tls] and every [[replica]]",
-    keys: &[
-        "cluster_name",
-        "shards",
-        "durability",
-        "data_dir",
-        "io",
-        "request_timeout_ms",
-        "password",
-        "password_file",
-        "cluster_secret",
-        "cluster_secret_file",
-        "allow_insecure",
-        "max_memory",
-        "max_clients",
-        "max_client_buffers",
-        "max_key_size",
-        "max_value_size",
-        "max_request_size",
-        "max_arguments",
-        "max_reply_size",
-        "log_format",
-        "log_level",
-        "tls",
-        "replica",
-    ],
-};
-const TLS: Schema = Schema {
-    place: "under [tls]",
-    keys: &["cert_file", "key_file", "ca_file", "clients", "peers"],
-};
-pub const SCHEMAS: [&Schema; 3] = [&TOP_LEVEL, &TLS, &replicas::SCHEMA];
 
 const DURABILITIES: [(&str, Durability); 2] =
     [("fsync", Durability::Fsync), ("memory", Durability::Memory)];

@@ -2,6 +2,8 @@ use std::fs;
 
 use proptest::prelude::*;
 
+use std::path::Path;
+
 use super::*;
 
 const ONE_REPLICA: &str =

@@ -2,15 +2,16 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_channel::oneshot;
 
-use super::{Error, Factory, Pending};
+use super::Pending;
+use crate::lattice::ShardId;
 use crate::replica::{Completion, Failure, Phase, Request, StateMachine};
-use crate::server::Server;
-use crate::store::ShardId;
+use crate::runtime::{Server, Service};
 
 const READINESS_POLL: Duration = Duration::from_millis(5);
 
@@ -134,5 +135,26 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         self.0.fetch_add(1, Relaxed);
+    }
+}
+
+pub(super) struct Factory<M>(pub Box<dyn Fn() -> M + Send + Sync>);
+
+impl<M: StateMachine> Service for Factory<M> {
+    type Machine = M;
+
+    fn new_machine(&self) -> M {
+        self.0()
+    }
+}
+
+/// Why a replica could not start, or could not go on. Its text gives the cause and the likely fix.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    pub(super) fn new(cause: impl fmt::Display) -> Self {
+        Self(format!("{cause:#}"))
     }
 }

@@ -6,7 +6,7 @@
 //! stands for all of their commands, and they have no entries. Equal sets have equal words.
 
 use super::{CommandId, Lattice, Operand, Origin};
-use crate::codec::{Malformed, Put, Reader};
+use crate::base::codec::{Malformed, Put, Reader};
 
 const HEADER: usize = 3;
 const RETIRES: u64 = 1 << 63;

@@ -1,6 +1,6 @@
 //! Names for replicas, commands and moments.
 
-use crate::codec::{Malformed, Put, Reader};
+use crate::base::codec::{Malformed, Put, Reader};
 
 pub const MAX_REPLICAS: usize = 9;
 

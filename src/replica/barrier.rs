@@ -10,8 +10,8 @@ use std::collections::VecDeque;
 
 use super::Now;
 use crate::agreement::Gla;
+use crate::base::rules::Rule;
 use crate::lattice::{CommandSet, Lattice, ReplicaIndex, ReplicaSet, Seq, SetView, Word};
-use crate::rules::Rule;
 
 /// Barriers that are started and not passed. Beyond that, no new one is started.
 const MAX_OPEN: usize = 128;

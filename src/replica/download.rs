@@ -5,9 +5,9 @@ use super::learner::Image;
 use super::machine::StateMachine;
 use super::message::Message;
 use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED};
-use crate::codec::Malformed;
+use crate::base::codec::Malformed;
+use crate::base::rope::Rope;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
-use crate::rope::Rope;
 
 /// Another donor is tried once this one has been silent for this long, or for as long as the
 /// transfer had taken if that is more.

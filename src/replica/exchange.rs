@@ -16,10 +16,10 @@ use super::parked::Parked;
 use super::survey::SurveyReply;
 use super::upload::Upload;
 use super::{Halt, Now, Replica, payloads};
-use crate::codec::Malformed;
+use crate::base::codec::Malformed;
+use crate::base::rope::Rope;
+use crate::base::rules::Rule;
 use crate::lattice::{CommandId, Incarnation, Origin, ReplicaIndex, ReplicaSet, Seq, SetView};
-use crate::rope::Rope;
-use crate::rules::Rule;
 
 #[derive(Default)]
 pub struct Peer {

@@ -6,10 +6,10 @@
 use super::machine::StateMachine;
 use super::message::Message;
 use super::{Replica, TICK_MS};
+use crate::base::rope::Rope;
 use crate::lattice::{
     CommandId, CommandSet, Operand, Origin, ReplicaIndex, ReplicaSet, SetView, Word,
 };
-use crate::rope::Rope;
 
 /// How long a payload is expected from its origin before it is fetched.
 const GRACE_MS: u64 = 2 * TICK_MS;

@@ -12,9 +12,9 @@
 use super::machine::StateMachine;
 use super::message::{ArchivedPresent, Message, PerReplica, Present};
 use super::{Halt, Phase, Replica};
+use crate::base::rope::Rope;
+use crate::base::rules::Rule;
 use crate::lattice::{Incarnation, MAX_REPLICAS, ReplicaIndex, ReplicaSet};
-use crate::rope::Rope;
-use crate::rules::Rule;
 
 #[derive(Clone, Copy, Default)]
 pub struct Cluster {

@@ -5,9 +5,9 @@ use rkyv::ser::{Positional, Writer};
 
 use super::message::{Envelope, Message};
 use super::payloads::Payload;
-use crate::codec::Malformed;
+use crate::base::codec::Malformed;
+use crate::base::rope::Rope;
 use crate::lattice::CommandId;
-use crate::rope::Rope;
 
 pub const HEADER: usize = 8;
 /// A body this large can take a while to cross a link.

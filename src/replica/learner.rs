@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::machine::{Batch, Snapshot, StateMachine, check_time, effects_in, first_time};
 use super::payloads::{Payload, Payloads};
-use crate::codec::{Malformed, Put, Reader};
+use crate::base::codec::{Malformed, Put, Reader};
 use crate::lattice::{CommandId, CommandSet, Seq, Stamp};
 
 /// How many effects the machine is shown ahead of applying them.

@@ -8,11 +8,11 @@ use super::learner::Image;
 use super::machine::{Snapshot, StateMachine, check_batch, check_time};
 use super::payloads::Payload;
 use super::{Replica, Settings};
-use crate::codec::{Malformed, Put, Reader};
+use crate::base::codec::{Malformed, Put, Reader};
+use crate::base::rope::Rope;
 use crate::lattice::{
     CommandId, CommandSet, Incarnation, Lattice, MAX_REPLICAS, Origin, ReplicaIndex, Seq,
 };
-use crate::rope::Rope;
 
 const PAYLOAD: u8 = 1;
 const BLANK: u8 = 2;

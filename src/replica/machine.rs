@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::clocks::ClusterTime;
-use crate::codec::{Malformed, Put, Reader};
+use crate::base::codec::{Malformed, Put, Reader};
 use crate::lattice::{Origin, Stamp};
 
 /// An update-query state machine: one whose updates can be applied in any order.

@@ -5,7 +5,7 @@ use rkyv::with::InlineAsBox;
 use rkyv::{Archive, Serialize};
 
 use crate::agreement::Ballot;
-use crate::codec::Malformed;
+use crate::base::codec::Malformed;
 use crate::lattice::{MAX_REPLICAS, Seq, SetView};
 
 pub type WireWord = rkyv::Archived<u64>;

@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use crate::base::rope::Rope;
 use crate::lattice::{CommandId, CommandSet, Lattice, Seq, SetView, Word};
-use crate::rope::Rope;
 
 /// Counted for each payload on top of its bytes, so that tiny ones are bounded too.
 const OVERHEAD: usize = 128;

@@ -7,8 +7,8 @@ use super::clocks::ClusterTime;
 use super::machine::{Effects, StateMachine};
 use super::window::Window;
 use super::{Replica, Settings, payloads};
+use crate::base::rules::Rule;
 use crate::lattice::{CommandId, Stamp};
-use crate::rules::Rule;
 
 /// A batch is closed once it is this large.
 const BATCH_BYTES: usize = 1 << 20;

@@ -12,11 +12,11 @@
 use super::Replica;
 use super::log::Ticket;
 use super::machine::StateMachine;
+use crate::base::rules::Rule;
 use crate::lattice::{
     CommandSet, Incarnation, Lattice, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, SetView,
     Stamp, Word,
 };
-use crate::rules::Rule;
 
 const INTERVAL_MS: u64 = 100;
 

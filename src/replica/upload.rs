@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 use super::Replica;
 use super::machine::{Snapshot, StateMachine};
 use super::message::Message;
+use crate::base::rope::Rope;
 use crate::lattice::{ReplicaIndex, Seq};
-use crate::rope::Rope;
 
 /// In place of a chunk's index, from either end: it has no such transfer.
 pub const REFUSED: u64 = u64::MAX;

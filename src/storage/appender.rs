@@ -5,10 +5,9 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use super::manifest::Generation;
-use super::sectors::{self, Group, SECTOR, Sectors};
+use super::sectors::{self, Generation, Group, SECTOR, Sectors};
 use super::{Disk, Usage};
-use crate::rope::Rope;
+use crate::base::rope::Rope;
 
 /// Syncing is quicker into space that is already written, so a small group that passes the end of
 /// the file brings zeros for those after it.

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 
 use super::ReadError;
 use super::blocks::{BlockReader, BlockWriter};
-use crate::store::{ExportedTime, Store, redistribute};
+use crate::base::codec::Malformed;
 
 const MAGIC: &[u8; 8] = b"larsmBAK";
 
@@ -34,13 +34,14 @@ impl<W: Write> BackupWriter<W> {
     }
 }
 
-/// Reads a whole backup into the shards of a new cluster, skipping those that are `None`, and
-/// returns the seed that names it.
-pub fn read(input: impl Read, shards: &mut [Option<Store>]) -> Result<u64, ReadError> {
+/// Passes on each chunk of a backup, and returns the seed that names it.
+pub fn read(
+    input: impl Read,
+    mut take: impl FnMut(&[u8]) -> Result<(), Malformed>,
+) -> Result<u64, ReadError> {
     let (mut blocks, id) = BlockReader::start(MAGIC, input)?;
-    let mut time = ExportedTime::default();
     while let Some(block) = blocks.next_block()? {
-        redistribute(block, &mut time, shards)?;
+        take(block)?;
     }
     Ok((id ^ u64::from(blocks.checksum())).max(1))
 }

@@ -5,7 +5,7 @@
 use std::io::Read;
 
 use super::{FORMAT, ReadError, read_up_to};
-use crate::codec::{Put, Reader};
+use crate::base::codec::{Put, Reader};
 
 const END: u32 = u32::MAX;
 

@@ -10,8 +10,7 @@ use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{Allowance, FORMAT, Owner, ReadError};
-use crate::config::Config;
-use crate::store::ShardId;
+use crate::lattice::ShardId;
 
 const IDENTITY: &str = "identity";
 const RESTORING: &str = "restoring";
@@ -26,15 +25,8 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn of(config: &Config, replica: u32) -> Self {
-        let members = config.replicas.iter().map(|it| it.id).collect();
-        Self {
-            format: FORMAT,
-            cluster_name: config.cluster_name.clone(),
-            members,
-            replica,
-            shards: config.shards,
-        }
+    pub fn new(cluster_name: String, members: Vec<u32>, replica: u32, shards: u16) -> Self {
+        Self { format: FORMAT, cluster_name, members, replica, shards }
     }
 
     pub fn owner(&self, shard: ShardId) -> Owner {

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::blocks::BlockWriter;
-use super::manifest::Generation;
+use super::sectors::Generation;
 use super::{Disk, Usage};
 use crate::replica::Checkpoint;
 

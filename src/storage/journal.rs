@@ -14,11 +14,11 @@ use std::task::{Context, Poll};
 use super::appender::{Appender, KEPT_BUFFER_BYTES};
 use super::budget::{Budget, Space, Verdict};
 use super::draft::Draft;
-use super::manifest::{self, Generation, Manifest, Owner};
-use super::sectors::{Group, Sectors};
+use super::manifest::{self, Manifest, Owner};
+use super::sectors::{Generation, Group, Sectors};
 use super::{Disk, Usage};
+use crate::base::rope::Rope;
 use crate::replica::{Checkpoint, Replica, StateMachine, Ticket, Write};
-use crate::rope::Rope;
 
 /// After a snapshot has run out of room, this many reviews pass before the next is tried.
 const REVIEWS_AFTER_FAILURE: u8 = 10;

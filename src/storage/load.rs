@@ -6,11 +6,11 @@ use std::rc::Rc;
 use super::blocks::BlockReader;
 use super::draft::SNAPSHOT_MAGIC;
 use super::journal::Journal;
-use super::manifest::{self, Generation, Manifest, Owner};
-use super::sectors::{self, SECTOR};
+use super::manifest::{self, Manifest, Owner};
+use super::sectors::{self, Generation, SECTOR};
 use super::{Disk, ReadError};
+use crate::base::rules::Rule;
 use crate::replica::{Loader, Replica, StateMachine};
-use crate::rules::Rule;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Found {

@@ -2,26 +2,12 @@
 
 use std::io::Read;
 
-use super::sectors::{Group, SECTOR};
+use super::sectors::{Generation, Group, SECTOR};
 use super::{FORMAT, ReadError, read_up_to};
-use crate::codec::{Put, Reader};
+use crate::base::codec::{Put, Reader};
 
 pub const NAME: &str = "manifest";
 const MAGIC: &[u8; 8] = b"larsmMAN";
-
-/// Numbers a snapshot, and the log that starts where it ends. The first is one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Generation(pub u64);
-
-impl Generation {
-    pub fn log_name(self) -> String {
-        format!("log-{:08}", self.0)
-    }
-
-    pub fn snapshot_name(self) -> String {
-        format!("snapshot-{:08}", self.0)
-    }
-}
 
 /// A digest of the cluster, replica and shard that some files belong to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -29,8 +29,8 @@ pub use sectors::{SECTOR, Sectors};
 pub mod formats {
     pub use super::blocks::BlockWriter;
     pub use super::draft::SNAPSHOT_MAGIC;
-    pub use super::manifest::{Generation, Manifest, NAME as MANIFEST};
-    pub use super::sectors::{Group, encode as encode_group};
+    pub use super::manifest::{Manifest, NAME as MANIFEST};
+    pub use super::sectors::{Generation, Group, encode as encode_group};
 }
 
 pub const FORMAT: u32 = 1;
@@ -100,8 +100,8 @@ impl ReadError {
     }
 }
 
-impl From<crate::codec::Malformed> for ReadError {
-    fn from(_: crate::codec::Malformed) -> Self {
+impl From<crate::base::codec::Malformed> for ReadError {
+    fn from(_: crate::base::codec::Malformed) -> Self {
         Self::damaged("its contents do not make sense")
     }
 }

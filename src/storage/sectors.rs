@@ -6,10 +6,9 @@
 
 use std::io::Read;
 
-use super::manifest::Generation;
 use super::{ReadError, read_up_to};
-use crate::codec::Reader;
-use crate::rope::Rope;
+use crate::base::codec::Reader;
+use crate::base::rope::Rope;
 
 pub const SECTOR: usize = 512;
 /// What a sector holds before its trailer: group, length, end-of-group flag, checksum.
@@ -17,6 +16,20 @@ const DATA: usize = SECTOR - 16;
 
 /// Aligned, so that the disk can take them without a copy.
 pub type Sectors = rkyv::util::AlignedVec<SECTOR>;
+
+/// Numbers a snapshot, and the log that starts where it ends. The first is one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Generation(pub u64);
+
+impl Generation {
+    pub fn log_name(self) -> String {
+        format!("log-{:08}", self.0)
+    }
+
+    pub fn snapshot_name(self) -> String {
+        format!("snapshot-{:08}", self.0)
+    }
+}
 
 /// Numbers the writes to a shard's logs, without a break from one log to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use larsm::internals::client::{Client, Reply};
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::client::{Client, Reply};
+use larsm::internals::tools::harness::Cluster;
 
 use crate::{assert_error, call, clients, items, launch, spec, wait_until};
 

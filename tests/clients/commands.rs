@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::thread;
 
-use larsm::internals::client::{Client, Reply};
+use larsm::internals::tools::client::{Client, Reply};
 
 use crate::{assert_error, call, clients, items, launch, reference, wait_until, words};
 

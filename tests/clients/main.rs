@@ -10,8 +10,8 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::{Client, Reply};
-use larsm::internals::harness::{Cluster, ClusterSpec, Durability, PATIENCE};
+use larsm::internals::tools::client::{Client, Reply};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Durability, PATIENCE};
 
 /// Three replicas in memory. Nothing times out here, however loaded the machine is.
 fn spec() -> ClusterSpec {

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, PATIENCE, Process};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, PATIENCE, Process};
 
 use crate::{call, launch, words};
 

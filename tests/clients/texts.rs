@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use larsm::internals::harness::{ClusterSpec, PATIENCE, Port, Process};
+use larsm::internals::tools::harness::{ClusterSpec, PATIENCE, Port, Process};
 
 use crate::{launch_with, spec, wait_until};
 

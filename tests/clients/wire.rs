@@ -3,8 +3,8 @@
 use std::io::{self, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use larsm::internals::client::{Error, Reply, encode_command};
-use larsm::internals::harness::PATIENCE;
+use larsm::internals::tools::client::{Error, Reply, encode_command};
+use larsm::internals::tools::harness::PATIENCE;
 
 use crate::{assert_error, call, clients, launch, words};
 

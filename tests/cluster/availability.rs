@@ -3,8 +3,8 @@
 use std::thread;
 use std::time::Duration;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::ClusterSpec;
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::ClusterSpec;
 
 use crate::load::Load;
 use crate::support::*;

@@ -1,13 +1,13 @@
 //! `larsm backup`, `larsm restore`, and a change of `shards`.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
-use std::thread;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::{fs, thread};
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::load::Load;
 use crate::sample;

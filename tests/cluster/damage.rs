@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::ClusterSpec;
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::ClusterSpec;
 use rlimit::Resource;
 
 use crate::sample;

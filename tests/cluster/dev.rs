@@ -5,8 +5,8 @@ use std::net::{TcpListener, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 
-use larsm::internals::client::{Client, Options, Reply};
-use larsm::internals::harness::{PATIENCE, Port, Process};
+use larsm::internals::tools::client::{Client, Options, Reply};
+use larsm::internals::tools::harness::{PATIENCE, Port, Process};
 
 use crate::support::{LARSM, call, expect_exit, files, wait_until};
 

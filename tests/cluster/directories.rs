@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::sample;
 use crate::support::*;

@@ -6,9 +6,9 @@
 use std::fs;
 use std::path::Path;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec};
 use larsm::internals::storage::FORMAT;
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::backup::{back_up, launch_from};
 use crate::sample;

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
-use larsm::internals::client::{Client, Options, Reply};
-use larsm::internals::harness::{ClusterSpec, Port, Process};
+use larsm::internals::tools::client::{Client, Options, Reply};
+use larsm::internals::tools::harness::{ClusterSpec, Port, Process};
 
 use crate::load::Load;
 use crate::support::*;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use larsm::internals::harness::{Cluster, PATIENCE, Process};
+use larsm::internals::tools::harness::{Cluster, PATIENCE, Process};
 
 use crate::support::{LARSM, info, wait_until};
 

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use larsm::internals::client::{Client, Options, Reply};
-use larsm::internals::harness::{Cluster, ClusterSpec, Port};
+use larsm::internals::tools::client::{Client, Options, Reply};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Port};
 
 use crate::load::Load;
 use crate::sample;

@@ -4,7 +4,7 @@
 
 use std::time::SystemTime;
 
-use larsm::internals::client::{Client, Reply};
+use larsm::internals::tools::client::{Client, Reply};
 
 use crate::support::{call, wait_until};
 

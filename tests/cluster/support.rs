@@ -5,8 +5,8 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::{Client, Reply};
-use larsm::internals::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Process};
+use larsm::internals::tools::client::{Client, Reply};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Process};
 
 pub const LARSM: &str = env!("CARGO_BIN_EXE_larsm");
 /// For tests that wait for requests to time out.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use larsm::Lattice;
-use larsm::internals::codec::Reader;
+use larsm::internals::base::codec::Reader;
 use larsm::internals::lattice::{
     CommandId, CommandSet, Incarnation, Operand, Origin, ReplicaIndex, SetView,
 };

@@ -1,11 +1,11 @@
 //! Frames that are well-formed, but that cannot be true of a sound cluster.
 
-use larsm::internals::codec::Put;
+use larsm::internals::base::codec::Put;
 use larsm::internals::lattice::{CommandId, CommandSet, Incarnation, Origin, ReplicaIndex};
+use larsm::internals::redis::keyspace::{Expiry, Op};
 use larsm::internals::replica::Halt;
 use larsm::internals::replica::frames::{self, Body};
 use larsm::internals::replica::message::{self, Envelope, Message, Status};
-use larsm::internals::store::{Expiry, Op};
 
 use crate::targets::cluster::{Cluster, request, settings};
 

@@ -1,6 +1,7 @@
 //! Glob patterns, and the slot of a key.
 
-use larsm::internals::store::{SLOTS, ShardId, glob_matches, slot_of};
+use larsm::internals::lattice::{SLOTS, ShardId, slot_of};
+use larsm::internals::redis::keyspace::glob_matches;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;

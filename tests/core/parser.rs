@@ -1,7 +1,7 @@
 //! The request parser, under any split of its input.
 
 use larsm::internals::config::Limits;
-use larsm::internals::resp::{Parsed, Parser, parse_integer};
+use larsm::internals::redis::resp::{Parsed, Parser, parse_integer};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;

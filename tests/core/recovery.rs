@@ -1,7 +1,7 @@
 //! A race around lost state that random schedules seldom reach.
 
+use larsm::internals::redis::keyspace::{Expiry, Op};
 use larsm::internals::replica::Phase;
-use larsm::internals::store::{Expiry, Op};
 
 use crate::targets::cluster::{Cluster, blank, request, settings};
 

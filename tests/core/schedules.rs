@@ -3,11 +3,11 @@
 
 use larsm::Lattice;
 use larsm::internals::agreement::{Ballot, Gla};
+use larsm::internals::base::rules::Rule;
 use larsm::internals::lattice::{
     CommandId, CommandSet, Incarnation, Operand, Origin, ReplicaIndex, Seq, SetView,
 };
 use larsm::internals::replica::{BarrierId, Barriers};
-use larsm::internals::rules::Rule;
 
 const A: usize = 0;
 const B: usize = 1;

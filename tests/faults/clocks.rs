@@ -4,8 +4,8 @@ use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, SystemTime};
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec, Process};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Process};
 
 use crate::support::*;
 

@@ -5,8 +5,8 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::support::*;
 use crate::volume::{Volume, fill, run};

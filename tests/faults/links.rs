@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec, Shape};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Shape};
 
 use crate::support::*;
 use crate::writers::{MIB, Writers, set};

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::harness::Cluster;
 use tempfile::TempDir;
 
 #[track_caller]

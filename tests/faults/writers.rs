@@ -1,13 +1,14 @@
 //! Clients that write large values in the background.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::{Client, Reply};
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::client::{Client, Reply};
+use larsm::internals::tools::harness::Cluster;
 
 pub const MIB: usize = 1 << 20;
 

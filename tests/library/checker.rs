@@ -1,9 +1,9 @@
 //! `check_state_machine` passes sound machines, and names what is wrong with the others.
 
 use larsm::StateMachine;
-use larsm::internals::resp::Protocol;
-use larsm::internals::rules::Rule;
-use larsm::internals::store::{Expiry, Job, Kind, Op, Store};
+use larsm::internals::base::rules::Rule;
+use larsm::internals::redis::keyspace::{Expiry, Job, Kind, Op, Store};
+use larsm::internals::redis::resp::Protocol;
 use larsm::testing::{Violation, check_state_machine, effects_of};
 
 use crate::machines::{Flaw, Map, Put};

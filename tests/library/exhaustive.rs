@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, Hash, Hasher};
 
-use larsm::internals::rules::Rule;
+use larsm::internals::base::rules::Rule;
 use larsm::one_shot::{AcceptReject, Agreement, AsyncLa, Members};
 use xxhash_rust::xxh3::Xxh3Default;
 

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use larsm::internals::harness::Port;
-use larsm::internals::store::ShardId;
+use larsm::internals::lattice::ShardId;
+use larsm::internals::tools::harness::Port;
 use larsm::{Builder, Config, Failure, Handle, Pending};
 
 use crate::machines::{Map, Put};

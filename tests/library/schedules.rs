@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use larsm::internals::rules::Rule;
+use larsm::internals::base::rules::Rule;
 use larsm::one_shot::{AcceptReject, Agreement, AsyncLa};
 
 use crate::network::{Bits, Network, Schedule, distinct_inputs};

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::TcpListener;
 use std::path::Path;
 
-use larsm::internals::harness::{PATIENCE, Process};
+use larsm::internals::tools::harness::{PATIENCE, Process};
 
 use crate::support::*;
 

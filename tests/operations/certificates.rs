@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::PathBuf;
 
-use larsm::internals::client::{Client, Error, Options, tls_config};
-use larsm::internals::harness::{Cluster, ClusterSpec};
+use larsm::internals::tools::client::{Client, Error, Options, tls_config};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa,
     KeyPair,

@@ -4,9 +4,9 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, PATIENCE, Process};
-use larsm::internals::host;
+use larsm::internals::runtime::host;
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, PATIENCE, Process};
 use rlimit::Resource;
 
 use crate::startup::assert_unfit;

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 
-use larsm::internals::client::{Client, Reply};
+use larsm::internals::tools::client::{Client, Reply};
 
 use crate::support::*;
 
@@ -72,7 +72,8 @@ fn max_clients_turns_away_only_the_excess() {
 
 #[test]
 fn a_full_replica_refuses_new_data_and_does_everything_else() {
-    let mut cluster = larsm::internals::harness::Cluster::prepare(spec(2, "# no limit")).unwrap();
+    let mut cluster =
+        larsm::internals::tools::harness::Cluster::prepare(spec(2, "# no limit")).unwrap();
     edit_config(&cluster, 1, "# no limit", "max_memory = '2MiB'");
     cluster.ids().for_each(|id| cluster.start(id).unwrap());
     cluster.wait_until_all_serving().unwrap();

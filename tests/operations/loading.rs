@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec, PATIENCE, Process};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, PATIENCE, Process};
 use rustix::fs::{CWD, Mode, mkfifoat};
 
 use crate::certificates::Authority;

@@ -5,8 +5,8 @@ use std::process::Command;
 use std::sync::mpsc;
 use std::thread;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec, PATIENCE, Process};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, PATIENCE, Process};
 use rustix::fs::{OFlags, fcntl_setfl};
 use serde_json::Value;
 

@@ -1,6 +1,6 @@
 //! Metrics, probes, `larsm status` and logs.
 
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::harness::Cluster;
 use serde_json::{Value, json};
 
 use crate::support::*;

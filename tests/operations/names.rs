@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use larsm::internals::harness::{Cluster, ClusterSpec, Port, Process};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Port, Process};
 
 use crate::support::*;
 

@@ -5,8 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::thread;
 use std::time::Duration;
 
-use larsm::internals::client::{Reply, encode_command};
-use larsm::internals::harness::{Cluster, PATIENCE};
+use larsm::internals::tools::client::{Reply, encode_command};
+use larsm::internals::tools::harness::{Cluster, PATIENCE};
 use rlimit::Resource;
 
 use crate::support::*;

@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::time::Duration;
 
-use larsm::internals::client::{Client, Options, Reply};
-use larsm::internals::harness::Cluster;
+use larsm::internals::tools::client::{Client, Options, Reply};
+use larsm::internals::tools::harness::Cluster;
 
 use crate::support::*;
 

@@ -5,8 +5,8 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use larsm::internals::client::Reply;
-use larsm::internals::harness::{Cluster, ClusterSpec, Port};
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Port};
 
 use crate::support::*;
 

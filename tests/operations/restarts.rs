@@ -1,11 +1,12 @@
 //! Stopping replicas on purpose.
 
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
 
-use larsm::internals::client::{Client, Options, Reply};
-use larsm::internals::harness::{Cluster, ClusterSpec};
+use larsm::internals::tools::client::{Client, Options, Reply};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::support::*;
 

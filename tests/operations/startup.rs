@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
-use larsm::internals::harness::{Cluster, PATIENCE, Process};
+use larsm::internals::tools::harness::{Cluster, PATIENCE, Process};
 
 use crate::support::*;
 

@@ -4,9 +4,9 @@ use std::net::TcpStream;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::{Client, Reply};
 use larsm::internals::config::Secret;
-use larsm::internals::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Process};
+use larsm::internals::tools::client::{Client, Reply};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Process};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_larsm");
 pub const PASSWORD: &str = "correct-horse-battery";

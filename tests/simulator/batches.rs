@@ -1,10 +1,11 @@
 //! Running many seeds: the quick batch, the long run, and the replay of one.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::Reply;
+use larsm::internals::tools::client::Reply;
 
 use crate::commands::COMMANDS;
 use crate::faults::Trap;

@@ -1,9 +1,9 @@
 //! Once the faults end: the cluster must serve, agree, tidy up and fall silent.
 
 use larsm::StateMachine;
-use larsm::internals::client::Reply;
 use larsm::internals::lattice::Origin;
 use larsm::internals::replica::Phase;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{EPOCH_MS, MS, Micros};
 use crate::commands::LONGEST_TTL_MS;

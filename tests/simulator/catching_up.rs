@@ -1,8 +1,8 @@
 //! A replica that can keep up with the writes rejoins, whatever the link does.
 
 use larsm::StateMachine;
-use larsm::internals::client::Reply;
 use larsm::internals::replica::Phase;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros};
 use crate::node::Death;

@@ -1,7 +1,7 @@
 //! The commands that clients send, each as words and as what it means to the model.
 
 use fastrand::Rng;
-use larsm::internals::store::{Expiry, Kind, Listing};
+use larsm::internals::redis::keyspace::{Expiry, Kind, Listing};
 
 use crate::connection::Words;
 

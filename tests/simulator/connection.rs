@@ -5,11 +5,11 @@
 use std::ops::Range;
 
 use larsm::Failure;
-use larsm::internals::client::Reply;
 use larsm::internals::config::{Limits, Secret};
-use larsm::internals::lattice::{CommandId, CommandSet, Origin};
-use larsm::internals::session::{self, Session};
-use larsm::internals::store::{Job, ShardId};
+use larsm::internals::lattice::{CommandId, CommandSet, Origin, ShardId};
+use larsm::internals::redis::keyspace::Job;
+use larsm::internals::redis::session::{self, Session};
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Window};
 use crate::node::Mail;

@@ -1,8 +1,8 @@
 //! Disks that fill, freeze or fail, on every replica at once.
 
-use larsm::internals::client::Reply;
 use larsm::internals::lattice::{ReplicaIndex, ReplicaSet};
 use larsm::internals::replica::Hindrance;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros};
 use crate::node::Death;

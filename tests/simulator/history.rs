@@ -3,8 +3,9 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use larsm::internals::client::Reply;
-use larsm::internals::store::{Expiry, ShardId};
+use larsm::internals::lattice::ShardId;
+use larsm::internals::redis::keyspace::Expiry;
+use larsm::internals::tools::client::Reply;
 use porcupine_rs::Operation;
 
 use crate::clocks::{Moment, Window};

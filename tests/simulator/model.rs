@@ -7,8 +7,8 @@
 
 use std::cell::Cell;
 
-use larsm::internals::client::Reply;
-use larsm::internals::store::{Kind, Listing};
+use larsm::internals::redis::keyspace::{Kind, Listing};
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::Window;
 use crate::commands::{Change, Key, MEMBERS, Member, Query, Text};

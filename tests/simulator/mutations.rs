@@ -3,7 +3,7 @@
 //! Each search narrows the faults and commands to those of the rule's own counterexample, accepts
 //! only the checks that this breaks, and then runs the same seed with the rule back in place.
 
-use larsm::internals::rules::Rule;
+use larsm::internals::base::rules::Rule;
 
 use crate::clocks::MS;
 use crate::faults::Fault;

@@ -5,13 +5,13 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
+use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::redis::keyspace::{Job, Store};
 use larsm::internals::replica::frames::Deframer;
 use larsm::internals::replica::message::ArchivedMessage;
 use larsm::internals::replica::{Completion, Now, Phase, Replica, Request, Settings};
-use larsm::internals::rope::Rope;
 use larsm::internals::storage::{self, Journal, Owner, ReadError};
-use larsm::internals::store::{Job, Store};
 use larsm::{Failure, StateMachine};
 
 use crate::clocks::{MS, Micros};

@@ -1,9 +1,8 @@
 //! One seed from start to end: a storm, a calm, and then the checks of what clients saw.
 
 use larsm::StateMachine;
-use larsm::internals::client::Reply;
-use larsm::internals::storage::backup;
-use larsm::internals::store::Store;
+use larsm::internals::redis::keyspace::{Store, read_backup};
+use larsm::internals::tools::client::Reply;
 
 use crate::calm::PATIENCE;
 use crate::clocks::{Micros, Window};
@@ -178,7 +177,7 @@ fn restore(world: &mut World, workload: &mut Workload, file: &[u8], window: Wind
     for node in 0..replicas {
         let mut stores: Vec<_> = (0..shards).map(|_| Some(Store::new(other.plan.seed))).collect();
         let seed =
-            backup::read(file, &mut stores).unwrap_or_else(|error| violated(Check::Storage, error));
+            read_backup(file, &mut stores).unwrap_or_else(|error| violated(Check::Storage, error));
         other.nodes[node].restored = Some((stores, seed));
         // Before every deadline, so that nothing more expires there.
         other.set_clock(node, -1_000_000);

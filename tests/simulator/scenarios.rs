@@ -1,8 +1,8 @@
 //! Promises that a random run does not state, each told as one story.
 
 use larsm::StateMachine;
-use larsm::internals::client::Reply;
 use larsm::internals::replica::Phase;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros};
 use crate::connection::words;

@@ -1,6 +1,6 @@
 //! Clients that repeat a command at a steady pace, for the scenarios about bandwidth and space.
 
-use larsm::internals::client::Reply;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros};
 use crate::connection::{ClientId, Words};

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use larsm::internals::client::Reply;
+use larsm::internals::redis::keyspace::Kind;
 use larsm::internals::storage::backup::BackupWriter;
-use larsm::internals::store::Kind;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros, Window};
 use crate::commands::{Author, Command, Family, Key, MEMBERS, Member, Query, ballast_key};

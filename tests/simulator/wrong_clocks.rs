@@ -1,9 +1,9 @@
 //! Clocks that are wrong, and clocks that are put right.
 
 use larsm::StateMachine;
-use larsm::internals::client::Reply;
+use larsm::internals::base::rules::Rule;
 use larsm::internals::replica::Phase;
-use larsm::internals::rules::Rule;
+use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros};
 use crate::node::Death;

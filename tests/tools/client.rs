@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use larsm::internals::client::{Client, Error, Options, Reply, tls_config};
 use larsm::internals::config::Secret;
+use larsm::internals::tools::client::{Client, Error, Options, Reply, tls_config};
 
 use crate::mock;
 

@@ -8,8 +8,8 @@ use std::thread;
 
 use futures_rustls::rustls::pki_types::PrivateKeyDer;
 use futures_rustls::rustls::{ServerConfig, ServerConnection, StreamOwned};
-use larsm::internals::client::Reply;
-use larsm::internals::security;
+use larsm::internals::config::tls;
+use larsm::internals::tools::client::Reply;
 
 /// Gives the bytes to send in answer to a command.
 pub trait Script: Fn(&[&str]) -> String + Send + Sync + 'static {}
@@ -24,7 +24,7 @@ pub fn serve(script: impl Script) -> String {
 pub fn serve_tls(dir: &Path, script: impl Script) -> (String, PathBuf) {
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let key = PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into());
-    let config = ServerConfig::builder_with_provider(security::provider())
+    let config = ServerConfig::builder_with_provider(tls::provider())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_no_client_auth()

@@ -4,8 +4,8 @@ use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::{Client, Options};
-use larsm::internals::harness::{Cluster, ClusterSpec, PATIENCE, Port, Process};
+use larsm::internals::tools::client::{Client, Options};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, PATIENCE, Port, Process};
 
 use crate::{LARSM, Outcome, larsm, mock};
 

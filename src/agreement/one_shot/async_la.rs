@@ -4,46 +4,11 @@
 //! Classifiers, each of which halves the range of heights that its group can have, and leaves every
 //! *master* above every *slave*. A leaf has one height, and so one value.
 
-use serde::{Deserialize, Serialize};
-
 use super::message::{Body, Inputs};
+use super::step::{Group, Phase, Step};
 use super::{Agreement, Error, Members, Message, take_first};
+use crate::base::rules::Rule;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
-use crate::rules::Rule;
-
-/// A node of the tree, which stands for the paper's round and label. The root is 1, and the slaves
-/// and masters of `g` are `2g` and `2g + 1`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-struct Group(u8);
-
-impl Group {
-    const ROOT: Self = Self(1);
-
-    fn round(self) -> u32 {
-        u8::BITS - self.0.leading_zeros()
-    }
-
-    fn child(self, is_master: bool) -> Self {
-        Self(2 * self.0 + u8::from(is_master))
-    }
-}
-
-/// One round trip of a Classifier. A participant's steps come in this type's order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(super) struct Step {
-    group: Group,
-    phase: Phase,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-enum Phase {
-    /// Lines 1 and 2.
-    Write,
-    /// Lines 3 to 6.
-    Read,
-    /// Lines 8 to 11, for masters only.
-    WriteBack,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Stage {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::async_la::Step;
+use super::step::Step;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
 
 /// A message between two participants. Encode it with any serde format.

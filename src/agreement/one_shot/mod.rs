@@ -38,6 +38,7 @@
 mod accept_reject;
 mod async_la;
 mod message;
+mod step;
 
 pub use accept_reject::AcceptReject;
 pub use async_la::AsyncLa;

@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::target::TargetArgs;
-use super::terminal;
+use crate::tools::terminal;
 use survey::Survey;
 
 const RETRY: Duration = Duration::from_millis(200);

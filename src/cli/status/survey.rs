@@ -4,9 +4,9 @@ use std::thread;
 
 use serde::Serialize;
 
+use crate::base::printable;
 use crate::cli::target::Node;
-use crate::client::{Client, Error, Info, Options, Reply};
-use crate::resp::printable;
+use crate::tools::client::{Client, Error, Info, Options, Reply};
 
 #[derive(Serialize)]
 pub struct Survey {

@@ -1,8 +1,8 @@
 //! A survey, for people.
 
 use super::survey::{Details, Replica, Survey};
-use crate::cli::terminal::grouped;
 use crate::config::ByteSize;
+use crate::tools::terminal::grouped;
 
 pub fn render(survey: &Survey) -> String {
     let problems = survey.replicas.iter().filter_map(|replica| {

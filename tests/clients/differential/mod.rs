@@ -10,9 +10,9 @@ use std::collections::BTreeSet;
 use std::mem::discriminant;
 
 use fastrand::Rng;
-use larsm::internals::client::{Options, Reply};
 use larsm::internals::config::Secret;
-use larsm::internals::harness::ClusterSpec;
+use larsm::internals::tools::client::{Options, Reply};
+use larsm::internals::tools::harness::ClusterSpec;
 
 use self::generator::{Command, Generator};
 use self::twins::{Twins, name_of, show, unordered};

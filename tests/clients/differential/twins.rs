@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::process::Command as Program;
 use std::time::{Duration, Instant};
 
-use larsm::internals::client::{Client, Options, Reply, encode_command};
-use larsm::internals::harness::{Cluster, ClusterSpec, Port, Process};
+use larsm::internals::tools::client::{Client, Options, Reply, encode_command};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Port, Process};
 
 use super::generator::Command;
 use crate::wire::Wire;

@@ -9,7 +9,7 @@ mod system;
 
 use std::time::Instant;
 
-use larsm::internals::rules::Rule;
+use larsm::internals::base::rules::Rule;
 use stateright::{Checker, HasDiscoveries, Model};
 
 use system::{Bounds, COMPARABILITY, FRESH_READS, STABILITY, System};

@@ -7,9 +7,9 @@ use std::hash::Hash;
 
 use hashbrown::HashMap;
 use larsm::internals::agreement::Gla;
+use larsm::internals::base::rules::Rule;
 use larsm::internals::lattice::{CommandSet, ReplicaIndex, ReplicaSet, Seq};
 use larsm::internals::replica::{BarrierId, Barriers, Now};
-use larsm::internals::rules::Rule;
 
 use crate::schedules::{Sent, command};
 

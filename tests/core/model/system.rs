@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use larsm::internals::rules::Rule;
+use larsm::internals::base::rules::Rule;
 use stateright::{Model, Property};
 
 use super::node::{BallotId, Input, NodeId, Nodes, Writes};

@@ -1,7 +1,7 @@
 //! When a barrier may be passed without learning its target.
 
-use larsm::internals::rules::Rule;
-use larsm::internals::store::Op;
+use larsm::internals::base::rules::Rule;
+use larsm::internals::redis::keyspace::Op;
 
 use super::assert_caught;
 use super::script::{SET, Script};

@@ -1,8 +1,8 @@
 //! What one run of a replica said or was told must not count for the next.
 
+use larsm::internals::base::rules::Rule;
+use larsm::internals::redis::keyspace::Op;
 use larsm::internals::replica::{Halt, Phase};
-use larsm::internals::rules::Rule;
-use larsm::internals::store::Op;
 
 use super::assert_caught;
 use super::script::{SET, Script};

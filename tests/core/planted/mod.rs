@@ -8,7 +8,7 @@ mod surveys;
 
 use std::fmt::Debug;
 
-use larsm::internals::rules::Rule;
+use larsm::internals::base::rules::Rule;
 
 /// Both outcomes are named, so a schedule that goes astray or panics catches nothing.
 #[track_caller]

@@ -1,11 +1,11 @@
 //! A cluster in which no frame moves and no time passes until a schedule says so.
 
+use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::redis::keyspace::{Expiry, Op};
 use larsm::internals::replica::frames::Body;
 use larsm::internals::replica::message::{self, ArchivedMessage};
 use larsm::internals::replica::{Loader, Phase, Request};
-use larsm::internals::rope::Rope;
-use larsm::internals::store::{Expiry, Op};
 
 use crate::targets::cluster::{Cluster, Node, blank, request, settings};
 

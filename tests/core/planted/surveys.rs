@@ -2,8 +2,8 @@
 //!
 //! Only the last replica drops a tombstone. Among equal times, its stamps are the highest.
 
-use larsm::internals::rules::Rule;
-use larsm::internals::store::Op;
+use larsm::internals::base::rules::Rule;
+use larsm::internals::redis::keyspace::Op;
 
 use super::assert_caught;
 use super::script::{SET, Script, TICK_MS};

@@ -2,12 +2,12 @@
 
 use std::rc::Rc;
 
+use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::redis::keyspace::{Job, Op, Store};
+use larsm::internals::redis::resp::Protocol;
 use larsm::internals::replica::frames::{Body, next_frame};
 use larsm::internals::replica::{Now, Replica, Request, Settings};
-use larsm::internals::resp::Protocol;
-use larsm::internals::rope::Rope;
-use larsm::internals::store::{Job, Op, Store};
 
 pub type Node = Replica<Store, ()>;
 

@@ -9,15 +9,15 @@ use std::io;
 use std::rc::Rc;
 
 use larsm::StateMachine;
-use larsm::internals::codec::{Put, Reader};
+use larsm::internals::base::codec::{Put, Reader};
+use larsm::internals::base::rope::Rope;
+use larsm::internals::redis::keyspace::{Expiry, Kind, Op, Store, read_backup};
 use larsm::internals::replica::{Now, Phase};
-use larsm::internals::rope::Rope;
-use larsm::internals::storage::backup::{self, BackupWriter};
+use larsm::internals::storage::backup::BackupWriter;
 use larsm::internals::storage::formats::{
     BlockWriter, Generation, Group, MANIFEST, Manifest, SNAPSHOT_MAGIC, encode_group,
 };
 use larsm::internals::storage::{self, Disk, Owner, Sectors, Space, Usage};
-use larsm::internals::store::{Expiry, Kind, Op, Store};
 
 use super::cluster::{HASH_SEED, Node, START, blank, request, settings};
 use super::resp::{DATA_COMMANDS, converse, lone_replica};
@@ -209,7 +209,7 @@ pub fn backup(input: &[u8]) -> bool {
     input.pieces.iter().for_each(|chunk| writer.chunk(chunk).unwrap());
     input.check(writer.finish().unwrap(), |file| {
         let mut shards = [Some(Store::new(HASH_SEED)), None, Some(Store::new(HASH_SEED))];
-        let Ok(seed) = backup::read(file.as_slice(), &mut shards) else { return false };
+        let Ok(seed) = read_backup(file.as_slice(), &mut shards) else { return false };
         for store in shards.into_iter().flatten() {
             exercise(blank(settings(0, 1, false), 1).seeded(store, seed));
         }

@@ -1,11 +1,11 @@
 //! Frames into serving replicas. The input is a script that runs a cluster of three and alters
 //! frames on their way, so that each is wrong in a few bytes and otherwise fits the conversation.
 
-use larsm::internals::codec::Reader;
+use larsm::internals::base::codec::Reader;
 use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::redis::keyspace::{Expiry, Kind, Op};
 use larsm::internals::replica::Settings;
 use larsm::internals::replica::frames::{Body, Deframer};
-use larsm::internals::store::{Expiry, Kind, Op};
 
 use super::cluster::{self, Cluster, TIMEOUT_MS, blank, request};
 

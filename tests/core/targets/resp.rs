@@ -1,9 +1,9 @@
 //! A client's bytes, through a real `Session` into a one-replica store.
 
-use larsm::internals::client::Reply;
 use larsm::internals::config::{Limits, Secret};
+use larsm::internals::redis::session::{self, Host, Session};
 use larsm::internals::replica::Request;
-use larsm::internals::session::{self, Host, Session};
+use larsm::internals::tools::client::Reply;
 
 use super::cluster::{Node, START, blank, settings};
 

@@ -1,0 +1,254 @@
+//! What sessions are told about this replica: INFO, CONFIG GET and the cluster's nodes.
+
+use std::fmt::Display;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use super::service::Redis;
+use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
+use crate::lattice::ReplicaSet;
+use crate::redis::session::{Host, Node, REDIS_VERSION};
+use crate::replica::Phase;
+use crate::runtime::access::Access;
+use crate::runtime::{ShardStats, Shared, host};
+
+fn lines(fields: &[(&str, &dyn Display)]) -> String {
+    fields.iter().map(|(name, value)| format!("{name}:{value}\r\n")).collect()
+}
+
+fn state_name(phase: Phase) -> &'static str {
+    match phase {
+        Phase::MajorityLost => "majority_lost",
+        Phase::SeedMismatch => "backup_mismatch",
+        Phase::Forming => "forming",
+        Phase::Recovering => "recovering",
+        Phase::Serving => "serving",
+    }
+}
+
+/// User and system time, in seconds.
+fn cpu_seconds() -> [String; 2] {
+    // SAFETY: `rusage` is plain integers, and `getrusage` only writes to it.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed::<libc::rusage>();
+        libc::getrusage(libc::RUSAGE_SELF, &raw mut usage);
+        usage
+    };
+    [usage.ru_utime, usage.ru_stime].map(|time| format!("{}.{:06}", time.tv_sec, time.tv_usec))
+}
+
+fn keyspace(shards: &[ShardStats]) -> String {
+    let sizes = shards.iter().map(|it| it.data);
+    let keys: usize = sizes.clone().map(|it| it.keys).sum();
+    let expiring: usize = sizes.clone().map(|it| it.expiring).sum();
+    let deadlines_ms: u128 = sizes.map(|it| it.deadlines_ms).sum();
+    let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let ttl = deadlines_ms.checked_div(expiring as u128).unwrap_or(0).saturating_sub(now_ms);
+    if keys == 0 {
+        return String::new();
+    }
+    format!("db0:keys={keys},expires={expiring},avg_ttl={ttl}\r\n")
+}
+
+impl View<'_> {
+    fn persistence(&self) -> String {
+        let loading = self.stats.is_loading() || self.stats.phase() != Phase::Serving;
+        let disk = self.stats.disk.as_ref().map(|disk| {
+            lines(&[("larsm_disk_room", &disk.room()), ("larsm_disk_free", &disk.space().free)])
+        });
+        lines(&[("loading", &u8::from(loading))]) + &disk.unwrap_or_default()
+    }
+
+    fn durability(&self) -> &'static str {
+        if self.config.durability == Durability::Fsync { "fsync" } else { "memory" }
+    }
+
+    fn ids(&self, replicas: ReplicaSet, separator: &str) -> String {
+        replicas
+            .iter()
+            .map(|it| self.stats.members[it.get()].to_string())
+            .collect::<Vec<_>>()
+            .join(separator)
+    }
+
+    fn replication(&self, shards: &[ShardStats]) -> String {
+        let sum = |figure: fn(&ShardStats) -> u64| shards.iter().map(figure).sum::<u64>();
+        let state = |phase| if self.stats.is_loading() { "loading" } else { state_name(phase) };
+        let mut text = lines(&[
+            ("role", &"master"),
+            ("larsm_state", &state(self.stats.phase())),
+            ("larsm_ready", &u8::from(self.stats.is_ready())),
+            ("larsm_cluster_name", &self.config.cluster_name),
+            ("larsm_replica_id", &self.stats.members[self.me.get()]),
+            ("larsm_members", &self.ids(ReplicaSet::all(self.stats.members.len()), ",")),
+            ("larsm_reachable", &self.ids(self.stats.serving(), ",")),
+            ("larsm_durability", &self.durability()),
+            ("larsm_read_only", &u8::from(self.service.read_only)),
+            ("larsm_shards", &shards.len()),
+            ("larsm_agreements", &sum(|it| it.counters.agreement_rounds.count())),
+            ("larsm_rounds", &sum(|it| it.counters.agreement_rounds.sum)),
+            ("larsm_barriers", &sum(|it| it.counters.barriers)),
+            ("larsm_batches", &sum(|it| it.counters.batch_effects.count())),
+            ("larsm_payloads_sent", &sum(|it| it.counters.payloads_sent)),
+            ("larsm_fetches", &sum(|it| it.counters.fetches)),
+            ("larsm_transfers_received", &sum(|it| it.counters.transfers_received)),
+            ("larsm_fsyncs", &sum(|it| it.fsync_us.count())),
+            ("larsm_tombstones", &sum(|it| it.data.tombstones as u64)),
+        ]);
+        for (id, shard) in shards.iter().enumerate() {
+            let (state, reachable) = (state(shard.phase), self.ids(shard.reachable, "+"));
+            let (seq, keys, tombstones) = (shard.seq, shard.data.keys, shard.data.tombstones);
+            text += &format!(
+                "larsm_shard{id}:state={state},seq={seq},keys={keys},tombstones={tombstones},reachable={reachable}\r\n"
+            );
+        }
+        text
+    }
+}
+
+/// The replica as one connection sees it. It lends the password, which a reload may replace.
+pub struct View<'a> {
+    shared: &'a Shared<Redis>,
+    access: Arc<Access>,
+}
+
+impl<'a> View<'a> {
+    pub fn new(shared: &'a Shared<Redis>) -> Self {
+        Self { shared, access: shared.access.get() }
+    }
+
+    #[inline]
+    pub fn refresh(&mut self) {
+        self.shared.access.refresh(&mut self.access);
+    }
+}
+
+impl Deref for View<'_> {
+    type Target = Shared<Redis>;
+
+    fn deref(&self) -> &Shared<Redis> {
+        self.shared
+    }
+}
+
+impl Host for View<'_> {
+    fn shards(&self) -> u16 {
+        self.config.shards
+    }
+
+    fn limits(&self) -> &Limits {
+        &self.config.limits
+    }
+
+    fn password(&self) -> Option<&Secret> {
+        self.access.password.as_ref()
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.service.read_only
+    }
+
+    fn is_out_of_memory(&self) -> bool {
+        self.config.max_memory.is_some_and(|limit| self.stats.data_bytes() as u64 > limit)
+    }
+
+    fn is_out_of_disk(&self) -> bool {
+        self.stats.is_out_of_disk()
+    }
+
+    fn loading_reason(&self) -> &'static str {
+        self.stats.loading_reason()
+    }
+
+    fn info(&self) -> Vec<(&'static str, String)> {
+        let (stats, shards, [user, system]) = (&self.stats, self.stats.shards(), cpu_seconds());
+        let server = lines(&[
+            ("redis_version", &REDIS_VERSION),
+            ("redis_mode", &"standalone"),
+            ("larsm_version", &env!("CARGO_PKG_VERSION")),
+            ("process_id", &std::process::id()),
+            ("uptime_in_seconds", &stats.started.elapsed().as_secs()),
+            ("larsm_executors", &self.shard_executors),
+            ("multiplexing_api", &self.io.driver().name()),
+            ("larsm_io", &self.io.driver().name()),
+        ]);
+        let memory = lines(&[
+            ("used_memory", &stats.data_bytes()),
+            ("used_memory_rss", &host::resident_bytes()),
+            ("maxmemory", &self.config.max_memory.unwrap_or(0)),
+            ("maxmemory_policy", &"noeviction"),
+            ("larsm_payload_bytes", &shards.iter().map(|it| it.payload_bytes).sum::<usize>()),
+        ]);
+        let totals = lines(&[
+            ("total_connections_received", &stats.connections_received.load(Relaxed)),
+            ("total_commands_processed", &stats.commands()),
+            ("rejected_connections", &stats.connections_rejected.load(Relaxed)),
+            ("larsm_log_lines_dropped", &host::stderr::dropped_lines()),
+        ]);
+        let clients = lines(&[
+            ("connected_clients", &stats.clients.load(Relaxed)),
+            ("blocked_clients", &0),
+            ("maxclients", &self.service.max_clients),
+            ("larsm_client_buffer_bytes", &stats.client_buffer_bytes.load(Relaxed)),
+            ("larsm_clients_dropped", &stats.clients_dropped.load(Relaxed)),
+        ]);
+        vec![
+            ("Server", server),
+            ("Clients", clients),
+            ("Memory", memory),
+            ("Persistence", self.persistence()),
+            ("Stats", totals),
+            ("Replication", self.replication(&shards)),
+            ("CPU", lines(&[("used_cpu_user", &user), ("used_cpu_sys", &system)])),
+            ("Cluster", lines(&[("cluster_enabled", &1)])),
+            ("Keyspace", keyspace(&shards)),
+        ]
+    }
+
+    fn settings(&self) -> Vec<(&'static str, String)> {
+        let (config, limits) = (&self.config, &self.config.limits);
+        let max_memory = config.max_memory.unwrap_or(0);
+        let settings: [(_, &dyn Display); _] = [
+            ("cluster_name", &config.cluster_name),
+            ("shards", &config.shards),
+            ("durability", &self.durability()),
+            ("io", &config.io.map_or("auto", IoDriver::name)),
+            ("request_timeout_ms", &config.request_timeout.as_millis()),
+            ("max_memory", &max_memory),
+            ("max_clients", &self.service.max_clients),
+            ("max_client_buffers", &config.max_client_buffers),
+            ("max_key_size", &limits.max_key_size),
+            ("max_value_size", &limits.max_value_size),
+            ("max_request_size", &limits.max_request_size),
+            ("max_arguments", &limits.max_arguments),
+            ("max_reply_size", &limits.max_reply_size),
+            // Redis's names, for the tools that ask by them.
+            ("save", &""),
+            ("appendonly", &if config.durability == Durability::Fsync { "yes" } else { "no" }),
+            ("appendfsync", &"always"),
+            ("databases", &1),
+            ("maxmemory", &max_memory),
+            ("maxmemory-policy", &"noeviction"),
+            ("maxclients", &self.service.max_clients),
+        ];
+        settings.map(|(name, value)| (name, value.to_string())).into()
+    }
+
+    fn nodes(&self) -> Vec<Node> {
+        let serving = if self.stats.is_ready() { self.stats.serving() } else { ReplicaSet::EMPTY };
+        let node = |replica| {
+            let address = self.stats.address(replica)?;
+            let (host, port) =
+                (host_of(&address).to_owned(), address.rsplit_once(':')?.1.parse().ok()?);
+            Some(Node {
+                id: self.stats.members[replica.get()],
+                host,
+                port,
+                is_me: replica == self.me,
+            })
+        };
+        serving.iter().filter_map(node).collect()
+    }
+}

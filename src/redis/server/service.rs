@@ -1,0 +1,76 @@
+//! The key-value store as a service for the runtime.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use anyhow::Context;
+
+use crate::config::{Config, secrets};
+use crate::lattice::ShardId;
+use crate::redis::keyspace::{Census, Store, read_backup};
+use crate::replica::{MachineFactory, StateMachine};
+use crate::runtime::{DataSize, Seeder, Service};
+
+pub struct Redis {
+    pub hash_seed: u64,
+    pub shards: u16,
+    /// A backup for a replica without a disk to start from.
+    pub restore: Option<PathBuf>,
+    pub read_only: bool,
+    pub max_clients: usize,
+}
+
+impl Redis {
+    pub fn new(config: &Config) -> Self {
+        // Clients cannot pick colliding keys without knowing the cluster's secret.
+        let secret =
+            config.cluster_secret.as_ref().map(|secret| secrets::prove(secret, b"hash seed"));
+        let hash_seed = xxhash_rust::xxh3::xxh3_64(&secret.unwrap_or_default());
+        Self {
+            hash_seed,
+            shards: config.shards,
+            restore: None,
+            read_only: false,
+            max_clients: config.max_clients,
+        }
+    }
+
+    fn load_backup(&self, path: &Path, shards: &[ShardId]) -> anyhow::Result<(u64, Vec<Store>)> {
+        let all = (0..self.shards).map(ShardId);
+        let mut stores: Vec<_> =
+            all.map(|shard| shards.contains(&shard).then(|| self.new_machine())).collect();
+        let seed =
+            File::open(path).map_err(Into::into).and_then(|file| read_backup(file, &mut stores));
+        let seed =
+            seed.with_context(|| format!("cannot read {} as a larsm backup", path.display()))?;
+        Ok((seed, stores.into_iter().flatten().collect()))
+    }
+}
+
+impl Service for Redis {
+    type Machine = Store;
+
+    fn new_machine(&self) -> Store {
+        Store::new(self.hash_seed)
+    }
+
+    fn restored(&self, shards: &[ShardId]) -> anyhow::Result<Option<(u64, Vec<Store>)>> {
+        self.restore.as_ref().map(|path| self.load_backup(path, shards)).transpose()
+    }
+
+    fn measure(store: &Store) -> DataSize {
+        let Census { keys, tombstones, bytes } = store.query(&());
+        let (expiring, deadlines_ms) = store.deadlines();
+        DataSize { keys, tombstones, bytes, expiring, deadlines_ms }
+    }
+}
+
+/// Fills an empty data directory from a backup, and returns the number of keys.
+pub fn restore(config: &Config, id: u32, data_dir: &Path, backup: &Path) -> anyhow::Result<usize> {
+    let (seeder, service) = (Seeder::new(config, id)?, Redis::new(config));
+    let loaded = service.load_backup(backup, &Vec::from_iter((0..config.shards).map(ShardId)))?;
+    let keys = loaded.1.iter().map(|store| store.query(&()).keys).sum();
+    let factory: MachineFactory<_> = Rc::new(move || service.new_machine());
+    seeder.fill(data_dir, loaded, &factory).map(|()| keys)
+}

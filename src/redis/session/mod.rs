@@ -1,0 +1,281 @@
+//! One client's conversation, with no I/O: bytes in, jobs for the shards, replies out in order.
+//!
+//! Commands are taken in *rounds*. A round is what had arrived when the last one ended, split into
+//! at most one job per shard, so a pipeline costs one barrier and one agreement, not one each.
+//!
+//! Call order: [`Session::feed`] and [`Session::job_done`], then [`Session::advance`], then
+//! [`Session::take_job`] until it gives nothing, and send what is in `output`.
+
+mod cluster;
+mod connection;
+mod describe;
+mod dispatch;
+mod output;
+mod pipeline;
+mod round;
+mod syntax;
+mod table;
+
+pub use cluster::Node;
+pub use connection::REDIS_VERSION;
+#[cfg(feature = "internals")]
+pub use describe::reference_page;
+
+use super::keyspace::Job;
+use super::resp::{Parsed, Parser, Protocol};
+use crate::config::{Limits, Secret};
+use crate::lattice::ShardId;
+use crate::replica::Failure;
+use connection::Client;
+use output::Output;
+use pipeline::Pipeline;
+use round::Round;
+
+const ROUND_COMMANDS: usize = 2048;
+const ROUND_BYTES: usize = 256 << 10;
+/// No more commands run while this much output waits for the client to read it.
+const OUTPUT_BYTES: usize = 16 << 20;
+/// Buffers are cut back to this when they fall empty.
+const KEPT_BYTES: usize = 64 << 10;
+
+/// Enough for HELLO with AUTH and SETNAME, and no more.
+const BEFORE_AUTH: Limits = Limits {
+    max_key_size: 4096,
+    max_value_size: 4096,
+    max_request_size: 8192,
+    max_arguments: 16,
+    max_reply_size: 4096,
+};
+
+/// What a session needs to know of the replica that it talks for.
+pub trait Host {
+    fn shards(&self) -> u16;
+    fn limits(&self) -> &Limits;
+    fn password(&self) -> Option<&Secret>;
+    fn is_read_only(&self) -> bool;
+    fn is_out_of_memory(&self) -> bool;
+    fn is_out_of_disk(&self) -> bool;
+    /// Why operations fail with `LOADING`, and what to do about it.
+    fn loading_reason(&self) -> &'static str;
+    /// Sections of INFO, by title.
+    fn info(&self) -> Vec<(&'static str, String)>;
+    fn settings(&self) -> Vec<(&'static str, String)>;
+    /// The replicas that are serving now, in order of id.
+    fn nodes(&self) -> Vec<Node>;
+}
+
+pub struct Session {
+    client: Client,
+    parser: Parser,
+    input: Vec<u8>,
+    parsed: usize,
+    needs_input: bool,
+    round: Round,
+    pipeline: Pipeline,
+    /// Jobs of this round that have failed. What they are told depends on the others.
+    failed: Vec<(ShardId, Box<Job>, Failure)>,
+    pub output: Output,
+    commands: u64,
+}
+
+impl Session {
+    pub fn new(id: u64, host: &impl Host) -> Self {
+        Self {
+            client: Client::new(id, host.password().is_none()),
+            parser: Parser::default(),
+            input: Vec::new(),
+            parsed: 0,
+            needs_input: true,
+            round: Round::new(host.shards(), host.limits().max_reply_size),
+            pipeline: Pipeline::default(),
+            failed: Vec::new(),
+            output: Output::default(),
+            commands: 0,
+        }
+    }
+
+    pub fn is_authenticated(&self) -> bool {
+        self.client.authenticated
+    }
+
+    /// Whether to read from the client. Some clients write a whole pipeline before they read
+    /// anything, so input is still taken, up to a limit, when output is backed up.
+    pub fn wants_input(&self, host: &impl Host) -> bool {
+        let room = if self.is_backed_up() { self.limits(host).max_request_size } else { 0 };
+        !self.client.closing
+            && (self.needs_input && !self.is_backed_up() || self.input.len() - self.parsed < room)
+    }
+
+    /// How much to read at once: a round's worth, or the rest of a larger request.
+    pub fn input_wanted(&self) -> usize {
+        self.input_announced().max(ROUND_BYTES)
+    }
+
+    fn input_announced(&self) -> usize {
+        (self.parsed + self.parser.announced()).saturating_sub(self.input.len())
+    }
+
+    pub fn feed(&mut self, bytes: &[u8]) {
+        if self.is_drained() && self.buffered_bytes() == 0 {
+            self.pipeline = Pipeline::default();
+        }
+        if self.parsed >= self.input.len() - self.parsed {
+            self.input.drain(..self.parsed);
+            self.parsed = 0;
+        }
+        self.input.extend_from_slice(bytes);
+        self.needs_input = false;
+    }
+
+    /// Collects the replies that are ready, and starts the next round if this one is over.
+    pub fn advance(&mut self, host: &impl Host) {
+        loop {
+            self.answer_failed(host);
+            let (limit, (piece, before)) = (self.output_limit(), self.output.end());
+            if !self.round.emit(piece, limit.saturating_sub(before))
+                || self.needs_input
+                || self.client.closing
+                || self.is_backed_up()
+            {
+                return;
+            }
+            self.start_round(host);
+        }
+    }
+
+    fn answer_failed(&mut self, host: &impl Host) {
+        if let Pipeline::TurnedAway(failure) = self.pipeline {
+            while let Some((shard, job)) = self.round.take_job() {
+                self.failed.push((shard, job, failure));
+            }
+        }
+        if self.failed.is_empty() || self.awaits_jobs() {
+            return;
+        }
+        for (shard, mut job, failure) in self.failed.drain(..) {
+            job.fail(pipeline::UNKNOWN, &self.pipeline.refusal(failure, host));
+            self.round.put_back(shard, job);
+        }
+    }
+
+    fn start_round(&mut self, host: &impl Host) {
+        let first = self.parsed;
+        for _ in 0..ROUND_COMMANDS {
+            let limits = self.limits(host);
+            let input = &mut self.input[self.parsed..];
+            let (parsed, used) = self.parser.parse(input, limits);
+            self.parsed += used;
+            let protocol = self.client.protocol;
+            match parsed {
+                Parsed::Request => {
+                    self.commands += 1;
+                    // What follows it would be copied instead, so that must be the lesser part.
+                    let is_large =
+                        used >= ROUND_BYTES && used == self.parsed && input.len() < 2 * used;
+                    if is_large {
+                        self.round.offer_buffer();
+                    }
+                    dispatch::run(self.parser.args(input), &mut self.client, &mut self.round, host);
+                    if is_large && self.round.hand_over(&mut self.input, used) {
+                        self.parsed = 0;
+                        return;
+                    }
+                }
+                Parsed::Incomplete => return self.await_input(),
+                Parsed::Skipped => {}
+                Parsed::Refused(refusal) if !self.client.authenticated => {
+                    let what =
+                        if refusal.setting == "max_arguments" { "multibulk" } else { "bulk" };
+                    self.close_with(&format!("ERR Protocol error: unauthenticated {what} length"));
+                }
+                Parsed::Refused(refusal) => self.round.reply(protocol, |reply| {
+                    reply.error(format_args!(
+                        "ERR the request exceeds {} ({})",
+                        refusal.setting, refusal.limit
+                    ));
+                }),
+                Parsed::Broken(cause) => self.close_with(&format!("ERR Protocol error: {cause}")),
+            }
+            let local_room = self.output_limit().min(ROUND_BYTES);
+            if self.client.closing
+                || self.parsed - first >= ROUND_BYTES
+                || self.round.local_bytes() >= local_room
+            {
+                return;
+            }
+        }
+    }
+
+    fn await_input(&mut self) {
+        self.needs_input = true;
+        if self.parsed == self.input.len() {
+            self.input.clear();
+            self.input.shrink_to(KEPT_BYTES);
+            self.parsed = 0;
+            self.parser.shrink();
+        }
+        // Growing bit by bit would copy a large value again and again, but a length is only a claim.
+        if self.input_announced() <= 16 * (self.input.len() - self.parsed) {
+            self.input.reserve(self.input_announced());
+        }
+    }
+
+    fn close_with(&mut self, error: &str) {
+        self.round.reply(Protocol::Resp2, |reply| reply.error(error));
+        self.client.closing = true;
+    }
+
+    fn limits<'h>(&self, host: &'h impl Host) -> &'h Limits {
+        if self.client.authenticated { host.limits() } else { &BEFORE_AUTH }
+    }
+
+    fn output_limit(&self) -> usize {
+        if self.client.authenticated { OUTPUT_BYTES } else { BEFORE_AUTH.max_reply_size }
+    }
+
+    /// Whether commands are held back until the client reads its replies.
+    pub fn is_backed_up(&self) -> bool {
+        self.output.bytes() >= self.output_limit()
+    }
+
+    pub fn take_job(&mut self) -> Option<(ShardId, Box<Job>)> {
+        self.round.take_job()
+    }
+
+    pub fn job_done(&mut self, shard: ShardId, job: Box<Job>, failure: Option<Failure>) {
+        if job.has_writes() && (failure.is_none() || job.has_run_a_write()) {
+            self.pipeline = Pipeline::HasWritten;
+        }
+        match failure {
+            Some(failure) => self.failed.push((shard, job, failure)),
+            None => self.round.put_back(shard, job),
+        }
+    }
+
+    /// Input that has not been parsed, and output that has not been written.
+    pub fn buffered_bytes(&self) -> usize {
+        self.input.len() - self.parsed + self.output.bytes()
+    }
+
+    /// Whether a job is with a shard.
+    pub fn awaits_jobs(&self) -> bool {
+        self.round.jobs_away() > self.failed.len()
+    }
+
+    /// Whether every command that has arrived whole is answered, and the answer handed over.
+    pub fn is_drained(&self) -> bool {
+        (self.needs_input || self.client.closing)
+            && self.round.is_over()
+            && !self.output.has_piece()
+    }
+
+    /// Whether the connection should be closed once it is drained.
+    pub fn is_closing(&self) -> bool {
+        self.client.closing
+    }
+
+    /// The number of commands taken since the last call.
+    pub fn take_command_count(&mut self) -> u64 {
+        std::mem::take(&mut self.commands)
+    }
+}

@@ -1,0 +1,317 @@
+//! One round of a pipeline: a job per shard, and the plan for putting their replies in order.
+
+use std::collections::VecDeque;
+
+use crate::lattice::ShardId;
+use crate::redis::keyspace::{Job, Op};
+use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
+
+/// How the replies of several shards make one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Merge {
+    Sum,
+    Ok,
+    /// Arrays, end to end.
+    Concatenate,
+    /// Arrays, back in the order of the keys.
+    Interleave,
+}
+
+enum Step {
+    /// This many bytes of replies that needed no shard.
+    Local(usize),
+    /// This many replies from one shard.
+    Run(ShardId, usize),
+    /// One reply from each of `parts` shards, for a command on `keys` keys. Both are in `routes`.
+    Gather { merge: Merge, writes: bool, parts: usize, keys: usize },
+}
+
+pub struct Round {
+    /// Absent if never used, or while with the shard.
+    jobs: Vec<Option<Box<Job>>>,
+    used: Vec<ShardId>,
+    to_submit: Vec<ShardId>,
+    outstanding: usize,
+    steps: VecDeque<Step>,
+    routes: VecDeque<ShardId>,
+    local: Vec<u8>,
+    local_emitted: usize,
+    max_reply_size: usize,
+    is_offered_buffer: bool,
+    wants_buffer: Option<ShardId>,
+}
+
+impl Round {
+    pub fn new(shards: u16, max_reply_size: usize) -> Self {
+        Self {
+            jobs: (0..shards).map(|_| None).collect(),
+            used: Vec::new(),
+            to_submit: Vec::new(),
+            outstanding: 0,
+            steps: VecDeque::new(),
+            routes: VecDeque::new(),
+            local: Vec::new(),
+            local_emitted: 0,
+            max_reply_size,
+            is_offered_buffer: false,
+            wants_buffer: None,
+        }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.steps.is_empty()
+    }
+
+    pub fn jobs_away(&self) -> usize {
+        self.outstanding
+    }
+
+    pub fn local_bytes(&self) -> usize {
+        self.local.len()
+    }
+
+    pub fn reply(&mut self, protocol: Protocol, write: impl FnOnce(&mut Replies<'_>)) {
+        let before = self.local.len();
+        write(&mut Replies { out: &mut self.local, protocol });
+        self.steps.push_back(Step::Local(self.local.len() - before));
+    }
+
+    #[inline]
+    fn job(&mut self, shard: ShardId) -> &mut Job {
+        let job = self.jobs[shard.get()].get_or_insert_with(|| Job::new(self.max_reply_size));
+        if job.is_empty() {
+            self.used.push(shard);
+            self.to_submit.push(shard);
+        }
+        job
+    }
+
+    #[inline]
+    pub fn send<'a>(
+        &mut self,
+        shard: ShardId,
+        op: Op,
+        protocol: Protocol,
+        args: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        self.job(shard).push(op, protocol, args);
+        self.expect_reply(shard);
+    }
+
+    /// Lets the next command, if it is the round's first, stay in the buffer that it came in.
+    pub fn offer_buffer(&mut self) {
+        self.is_offered_buffer = self.used.is_empty();
+    }
+
+    /// As `send`, for arguments that all lie in `request`.
+    #[inline]
+    pub fn send_from<'a>(
+        &mut self,
+        shard: ShardId,
+        op: Op,
+        protocol: Protocol,
+        request: &'a [u8],
+        args: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        if !std::mem::take(&mut self.is_offered_buffer) {
+            return self.send(shard, op, protocol, args);
+        }
+        self.job(shard).push_in_place(op, protocol, request, args);
+        self.wants_buffer = Some(shard);
+        self.expect_reply(shard);
+    }
+
+    /// Ends an offer. Says whether the request, the first `length` bytes, was taken out of `buffer`.
+    pub fn hand_over(&mut self, buffer: &mut Vec<u8>, length: usize) -> bool {
+        self.is_offered_buffer = false;
+        let job = self.wants_buffer.take().and_then(|shard| self.jobs[shard.get()].as_mut());
+        job.map(|job| job.adopt(buffer, length)).is_some()
+    }
+
+    #[inline]
+    fn expect_reply(&mut self, shard: ShardId) {
+        match self.steps.back_mut() {
+            Some(Step::Run(last, count)) if *last == shard => *count += 1,
+            _ => self.steps.push_back(Step::Run(shard, 1)),
+        }
+    }
+
+    /// Sends each key, with the `width - 1` arguments after it, to its own shard.
+    pub fn scatter(
+        &mut self,
+        op: Op,
+        protocol: Protocol,
+        args: Args<'_>,
+        width: usize,
+        merge: Merge,
+    ) {
+        let shards = self.jobs.len() as u16;
+        let mut owners = args.iter().step_by(width).map(|key| ShardId::of_key(key, shards));
+        let first = owners.next().unwrap_or_default();
+        if owners.all(|owner| owner == first) {
+            return self.send(first, op, protocol, args.iter());
+        }
+        let mut involved = [false; crate::config::MAX_SHARDS as usize];
+        let keys = args.len() / width;
+        for key in 0..keys {
+            let group = args.skip(key * width).take(width);
+            let shard = ShardId::of_key(group.at(0), shards);
+            self.routes.push_back(shard);
+            if std::mem::replace(&mut involved[shard.get()], true) {
+                self.job(shard).extend_last(group.iter());
+            } else {
+                self.job(shard).push(op, protocol, group.iter());
+            }
+        }
+        self.gather((0..shards).map(ShardId).filter(|it| involved[it.get()]), merge, op, keys);
+    }
+
+    pub fn broadcast(&mut self, op: Op, protocol: Protocol, args: Args<'_>, merge: Merge) {
+        let shards = (0..self.jobs.len() as u16).map(ShardId);
+        shards.clone().for_each(|shard| self.job(shard).push(op, protocol, args.iter()));
+        self.gather(shards, merge, op, 0);
+    }
+
+    fn gather(&mut self, shards: impl Iterator<Item = ShardId>, merge: Merge, op: Op, keys: usize) {
+        let before = self.routes.len();
+        self.routes.extend(shards);
+        self.steps.push_back(Step::Gather {
+            merge,
+            writes: op.writes(),
+            parts: self.routes.len() - before,
+            keys,
+        });
+    }
+
+    pub fn take_job(&mut self) -> Option<(ShardId, Box<Job>)> {
+        let shard = self.to_submit.pop()?;
+        self.outstanding += 1;
+        self.jobs[shard.get()].take().map(|job| (shard, job))
+    }
+
+    pub fn put_back(&mut self, shard: ShardId, job: Box<Job>) {
+        self.outstanding -= 1;
+        self.jobs[shard.get()] = Some(job);
+    }
+
+    /// How many replies a shard has ready. If none, its job stopped early and goes back to it.
+    fn ready(&mut self, shard: ShardId) -> usize {
+        let Some(job) = &mut self.jobs[shard.get()] else { return 0 };
+        if job.replies_ready() == 0 {
+            job.rewind();
+            self.to_submit.push(shard);
+        }
+        job.replies_ready()
+    }
+
+    fn take_replies(&mut self, shard: ShardId, count: usize) -> &[u8] {
+        self.jobs[shard.get()].as_mut().map_or(&[], |job| job.take_replies(count))
+    }
+
+    /// Appends replies to `out`, in order, until it reaches `limit`. Says whether the round is over.
+    pub fn emit(&mut self, out: &mut Vec<u8>, limit: usize) -> bool {
+        if self.outstanding > 0 || !self.to_submit.is_empty() {
+            return false;
+        }
+        while let Some(step) = self.steps.front() {
+            if out.len() >= limit {
+                return false;
+            }
+            match *step {
+                Step::Local(length) => {
+                    out.extend_from_slice(&self.local[self.local_emitted..][..length]);
+                    self.local_emitted += length;
+                }
+                Step::Run(shard, count) => {
+                    let ready = self.ready(shard).min(count);
+                    if ready == 0 {
+                        return false;
+                    }
+                    out.extend_from_slice(self.take_replies(shard, ready));
+                    if ready < count {
+                        self.steps[0] = Step::Run(shard, count - ready);
+                        continue;
+                    }
+                }
+                Step::Gather { merge, writes, parts, keys } => {
+                    if (keys..keys + parts)
+                        .filter(|&part| self.ready(self.routes[part]) == 0)
+                        .count()
+                        > 0
+                    {
+                        return false;
+                    }
+                    self.merge(merge, writes, parts, keys, out);
+                }
+            }
+            self.steps.pop_front();
+        }
+        for shard in self.used.drain(..) {
+            self.jobs[shard.get()].iter_mut().for_each(|job| job.clear());
+        }
+        self.local.clear();
+        self.local.shrink_to(super::KEPT_BYTES);
+        self.routes.shrink_to(1024);
+        self.local_emitted = 0;
+        true
+    }
+
+    fn merge(&mut self, merge: Merge, writes: bool, parts: usize, keys: usize, out: &mut Vec<u8>) {
+        let involved =
+            |shard: usize| self.routes.range(keys..keys + parts).any(|it| it.get() == shard);
+        let mut replies: Vec<&[u8]> = (self.jobs.iter_mut().enumerate())
+            .map(|(shard, job)| {
+                job.as_mut().filter(|_| involved(shard)).map_or(&[][..], |it| it.take_replies(1))
+            })
+            .collect();
+        let mut reply = Replies { out, protocol: Protocol::Resp2 };
+        let errors = replies.iter().filter(|it| it.starts_with(b"-"));
+        if let Some(error) = errors.clone().next() {
+            let nothing_changed =
+                errors.clone().filter(|it| !it.starts_with(b"-TIMEOUT")).count() == parts;
+            if writes && !nothing_changed {
+                reply.error("TIMEOUT not every shard confirmed its part of the write; some of it may take effect");
+            } else {
+                reply.out.extend_from_slice(error);
+            }
+        } else if replies.iter().map(|it| it.len()).sum::<usize>() > self.max_reply_size {
+            reply.error(format_args!(
+                "ERR the reply exceeds max_reply_size ({})",
+                self.max_reply_size
+            ));
+        } else {
+            let total: i64 = replies.iter_mut().map(take_line).sum();
+            match merge {
+                Merge::Ok => reply.ok(),
+                Merge::Sum => reply.integer(total),
+                Merge::Concatenate => {
+                    reply.array(total as usize);
+                    replies.iter().for_each(|elements| reply.out.extend_from_slice(elements));
+                }
+                Merge::Interleave => {
+                    reply.array(keys);
+                    for shard in self.routes.range(..keys) {
+                        reply.out.extend_from_slice(take_bulk(&mut replies[shard.get()]));
+                    }
+                }
+            }
+        }
+        self.routes.drain(..keys + parts);
+    }
+}
+
+/// Takes the first line off a reply of ours, and returns the number in it, or else zero.
+fn take_line(reply: &mut &[u8]) -> i64 {
+    let Some(end) = reply.iter().position(|&byte| byte == b'\r') else { return 0 };
+    let number = parse_integer(&reply[1..end]);
+    *reply = &reply[end + 2..];
+    number.unwrap_or(0)
+}
+
+fn take_bulk<'a>(reply: &mut &'a [u8]) -> &'a [u8] {
+    let whole = *reply;
+    if let (length @ 0.., true) = (take_line(reply), whole.starts_with(b"$")) {
+        *reply = &reply[length as usize + 2..];
+    }
+    &whole[..whole.len() - reply.len()]
+}

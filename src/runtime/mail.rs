@@ -1,0 +1,90 @@
+//! What executors, shards and clients' tasks send one another.
+
+use std::cell::{Cell, RefCell};
+use std::net::TcpStream;
+use std::rc::Rc;
+use std::task::Waker;
+use std::time::Instant;
+
+use super::link::Link;
+use super::preamble::{Permit, Preamble};
+use crate::lattice::{ReplicaIndex, ShardId};
+use crate::replica::{Completion, Failure, Request, StateMachine};
+
+pub enum ReplyTo<M: StateMachine> {
+    Connection { executor: usize, slot: Slot },
+    Caller(Box<dyn FnOnce(Completion<M, ()>) + Send>),
+}
+
+pub struct Submission<M: StateMachine> {
+    pub request: Request<M>,
+    pub reply_to: ReplyTo<M>,
+    pub arrived: Instant,
+}
+
+pub enum ExecutorMail<M: StateMachine> {
+    Done(Slot, Done<M>),
+    Client(TcpStream),
+    /// For a stand-in.
+    NoMoreClients,
+    /// `preamble` is there if another executor has read it.
+    Peer {
+        socket: TcpStream,
+        preamble: Option<Preamble>,
+        permit: Permit,
+    },
+}
+
+pub struct Done<M: StateMachine> {
+    pub shard: ShardId,
+    pub request: Request<M>,
+    pub failure: Option<Failure>,
+}
+
+/// A connection's place on its executor.
+#[derive(Clone, Copy)]
+pub struct Slot(pub(super) usize);
+
+pub type SlotInbox<M> = Rc<Inbox<Done<M>>>;
+
+/// Where tasks of this executor leave things for one another.
+pub struct Inbox<T> {
+    items: RefCell<Vec<T>>,
+    waker: Cell<Option<Waker>>,
+}
+
+impl<T> Default for Inbox<T> {
+    fn default() -> Self {
+        Self { items: RefCell::default(), waker: Cell::new(None) }
+    }
+}
+
+impl<T> Inbox<T> {
+    pub fn send(&self, item: T) {
+        self.items.borrow_mut().push(item);
+        self.wake();
+    }
+
+    pub fn wake(&self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+
+    pub(super) fn forget_waker(&self) {
+        self.waker.take();
+    }
+
+    /// Hands over what is there. The waker is called when more comes.
+    pub fn take(&self, waker: &Waker, visit: impl FnMut(T)) {
+        self.waker.set(Some(self.waker.take().unwrap_or_else(|| waker.clone())));
+        self.items.borrow_mut().drain(..).for_each(visit);
+    }
+}
+
+/// What the tasks of an executor leave for one of its shards.
+pub enum Local<M: StateMachine> {
+    Submit(Submission<M>),
+    Link(ReplicaIndex, Box<Link>),
+    DialFailed(ReplicaIndex),
+}
