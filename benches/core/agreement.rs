@@ -2,7 +2,6 @@
 //! is what all three spend together.
 
 use criterion::{BenchmarkId, Criterion, Throughput};
-use larsm::internals::redis::keyspace::{Expiry, Op};
 use larsm::internals::redis::resp::Protocol;
 use larsm::internals::replica::Request;
 
@@ -10,7 +9,7 @@ use crate::cluster::{Cluster, request, settings};
 
 pub fn bench(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("agreement");
-    let (write, read) = ((Op::Set(Expiry::Never), "key vvvvvvvvvvvvvvvvvvvv"), (Op::Get, "key"));
+    let (write, read) = (("set", "key vvvvvvvvvvvvvvvvvvvv"), ("get", "key"));
     for (name, (op, args), proposers, clients) in [
         ("write", write, 1, 1),
         ("write", write, 1, 64),

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use larsm::internals::config::Limits;
 use larsm::internals::lattice::ShardId;
-use larsm::internals::redis::keyspace::{Expiry, Job, Op, Store};
+use larsm::internals::redis::commands::operation;
+use larsm::internals::redis::keyspace::{Job, Store};
 use larsm::internals::redis::resp::{Parsed, Parser, Protocol};
 use larsm::internals::runtime::host;
 use larsm::internals::tools::harness::Port;
@@ -44,12 +45,13 @@ impl StateMachine for SelfLoading {
     fn prepare(&self, job: &mut Box<Job>, effects: &mut Effects<'_>) {
         let (mut parser, limits, mut pipeline) =
             (Parser::default(), Limits::default(), self.pipeline.borrow_mut());
+        let [get, set] = ["get", "set"].map(operation);
         for _ in 0..PIPELINES {
             job.clear();
             let mut at = 0;
             while let (Parsed::Request, used) = parser.parse(&mut pipeline[at..], &limits) {
                 let args = parser.args(&pipeline[at..]).skip(1);
-                let op = if args.len() == 1 { Op::Get } else { Op::Set(Expiry::Never) };
+                let op = if args.len() == 1 { get } else { set };
                 job.push(op, Protocol::Resp2, args.iter());
                 at += used;
             }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use larsm::internals::redis::session::reference_page;
+use larsm::internals::redis::commands::reference_page;
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
 const MARKER: &str = "<!-- From src/session/table.rs. To refresh: UPDATE_DOCS=1 cargo test --test clients reference -->\n\n";

@@ -2,7 +2,6 @@
 
 use larsm::internals::base::codec::Put;
 use larsm::internals::lattice::{CommandId, CommandSet, Incarnation, Origin, ReplicaIndex};
-use larsm::internals::redis::keyspace::{Expiry, Op};
 use larsm::internals::replica::Halt;
 use larsm::internals::replica::frames::{self, Body};
 use larsm::internals::replica::message::{self, Envelope, Message, Status};
@@ -63,7 +62,7 @@ impl Forger {
     }
 
     fn assert_writes_work(mut self) {
-        let write = request(Op::Set(Expiry::Never), "key value");
+        let write = request("set", "key value");
         self.cluster.nodes[0].submit(write, (), self.cluster.now.monotonic_ms);
         self.cluster.settle();
         assert!(self.cluster.nodes[0].poll_completion().is_some_and(|it| it.outcome.is_ok()));

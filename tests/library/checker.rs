@@ -2,7 +2,8 @@
 
 use larsm::StateMachine;
 use larsm::internals::base::rules::Rule;
-use larsm::internals::redis::keyspace::{Expiry, Job, Kind, Op, Store};
+use larsm::internals::redis::commands::operation;
+use larsm::internals::redis::keyspace::{Job, Store};
 use larsm::internals::redis::resp::Protocol;
 use larsm::testing::{Violation, check_state_machine, effects_of};
 
@@ -63,21 +64,26 @@ fn random_job(number: u64) -> Box<Job> {
     for _ in 0..random.u8(1..=2) {
         let (key, member) = (random.choice(KEYS).unwrap(), random.choice(MEMBERS).unwrap());
         let value: &[u8] = &[random.u8(b'0'..=b'9')];
-        let (op, args) = match random.u8(..20) {
-            0..2 => (Op::Set(Expiry::Never), vec![key, value]),
-            2 => (Op::Set(Expiry::AfterMs(random.u64(1..2000))), vec![key, value]),
-            3..7 => (Op::Delete, vec![key]),
-            7..10 => (Op::CounterAdd(random.i64(..)), vec![key]),
-            10..13 => (Op::PutMembers { kind: Kind::Set, counted: true }, vec![key, member]),
-            13..16 => {
-                (Op::PutMembers { kind: Kind::Hash, counted: true }, vec![key, member, value])
+        let number;
+        let (name, args) = match random.u8(..20) {
+            0..2 => ("set", vec![key, value]),
+            2 => {
+                number = random.u64(1..2000).to_string();
+                ("set", vec![key, value, b"px", number.as_bytes()])
             }
-            16 => (Op::RemoveMembers(Kind::Set), vec![key, member]),
-            17 => (Op::RemoveMembers(Kind::Hash), vec![key, member]),
-            18 => (Op::Get, vec![key]),
-            _ => (Op::Flush, vec![]),
+            3..7 => ("del", vec![key]),
+            7..10 => {
+                number = random.i64(..).to_string();
+                ("counter.add", vec![key, number.as_bytes()])
+            }
+            10..13 => ("sadd", vec![key, member]),
+            13..16 => ("hset", vec![key, member, value]),
+            16 => ("srem", vec![key, member]),
+            17 => ("hdel", vec![key, member]),
+            18 => ("get", vec![key]),
+            _ => ("flushall", vec![]),
         };
-        job.push(op, Protocol::Resp2, args);
+        job.push(operation(name), Protocol::Resp2, args);
     }
     job
 }
@@ -86,12 +92,12 @@ fn random_job(number: u64) -> Box<Job> {
 fn read_everything(store: &Store) -> String {
     let mut job = Job::new(usize::MAX);
     for key in KEYS {
-        for op in [Op::Exists, Op::Type, Op::Get, Op::CounterGet] {
+        for op in ["exists", "type", "get", "counter.get"].map(operation) {
             job.push(op, Protocol::Resp2, [key]);
         }
         for member in MEMBERS {
-            job.push(Op::GetField, Protocol::Resp2, [key, member]);
-            job.push(Op::HasMember(Kind::Set), Protocol::Resp2, [key, member]);
+            job.push(operation("hget"), Protocol::Resp2, [key, member]);
+            job.push(operation("sismember"), Protocol::Resp2, [key, member]);
         }
     }
     assert!(effects_of(store, &mut job).is_empty());

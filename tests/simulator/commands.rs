@@ -1,7 +1,8 @@
 //! The commands that clients send, each as words and as what it means to the model.
 
 use fastrand::Rng;
-use larsm::internals::redis::keyspace::{Expiry, Kind, Listing};
+use larsm::internals::redis::commands::{Expiry, Listing};
+use larsm::internals::redis::keyspace::Kind;
 
 use crate::connection::Words;
 

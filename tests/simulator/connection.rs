@@ -7,8 +7,9 @@ use std::ops::Range;
 use larsm::Failure;
 use larsm::internals::config::{Limits, Secret};
 use larsm::internals::lattice::{CommandId, CommandSet, Origin, ShardId};
+use larsm::internals::redis::commands;
 use larsm::internals::redis::keyspace::Job;
-use larsm::internals::redis::session::{self, Session};
+use larsm::internals::redis::session::Session;
 use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Window};
@@ -51,7 +52,7 @@ pub struct Connection {
 
 struct Host(u16, Limits);
 
-impl session::Host for Host {
+impl commands::Host for Host {
     fn shards(&self) -> u16 {
         self.0
     }
@@ -88,7 +89,7 @@ impl session::Host for Host {
         Vec::new()
     }
 
-    fn nodes(&self) -> Vec<session::Node> {
+    fn nodes(&self) -> Vec<commands::Node> {
         Vec::new()
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use larsm::internals::lattice::ShardId;
-use larsm::internals::redis::keyspace::Expiry;
+use larsm::internals::redis::commands::Expiry;
 use larsm::internals::tools::client::Reply;
 use porcupine_rs::Operation;
 

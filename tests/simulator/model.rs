@@ -7,7 +7,8 @@
 
 use std::cell::Cell;
 
-use larsm::internals::redis::keyspace::{Kind, Listing};
+use larsm::internals::redis::commands::Listing;
+use larsm::internals::redis::keyspace::Kind;
 use larsm::internals::tools::client::Reply;
 
 use crate::clocks::Window;

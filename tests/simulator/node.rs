@@ -404,7 +404,9 @@ impl World {
             self.coverage.add("recovery", node.has_lost_state.into());
             (node.has_served, node.has_lost_state) = (true, false);
         }
-        halt.into_iter().for_each(|it| violated(Check::Halted, format!("{place} halted: {it:?}")));
+        if let Some(halt) = halt {
+            violated(Check::Halted, format!("{place} halted: {halt:?}"));
+        }
         Ok(())
     }
 

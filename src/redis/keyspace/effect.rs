@@ -1,6 +1,7 @@
 //! The store's effects, and their encoding in payloads and logs.
 
-use super::record::{Kind, NEVER};
+use super::record::Kind;
+use super::ticks::NEVER;
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::lattice::Stamp;
 

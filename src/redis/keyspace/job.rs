@@ -3,137 +3,80 @@
 use std::ops::Range;
 
 use super::draft::Draft;
-use super::record::Kind;
-use crate::redis::resp::{Protocol, Replies, Span};
+use super::{Call, Served, Stop, Store};
+use crate::lattice::ShardId;
+use crate::redis::resp::{Args, Protocol, Replies, Span};
+use crate::replica::Effects;
 
 /// A job's buffers are kept for the next one up to this size.
 const KEPT_BYTES: usize = 64 << 10;
+/// A job stops early once its replies are this large, so that a pipeline cannot multiply them.
+const PAUSE_BYTES: usize = 256 << 10;
 
-/// A command whose syntax has been checked. Its keys, members and values stay as arguments.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Get,
-    GetRange {
-        start: i64,
-        end: i64,
-    },
-    Strlen,
-    /// Takes key and value pairs.
-    Set(Expiry),
-    Ttl {
-        in_ms: bool,
-    },
-    Type,
-    Delete,
-    Exists,
-    GetMany,
-    /// With `counted`, replies how many are new, and otherwise `OK`.
-    PutMembers {
-        kind: Kind,
-        counted: bool,
-    },
-    RemoveMembers(Kind),
-    GetField,
-    GetFields,
-    HasMember(Kind),
-    HasMembers,
-    CountMembers(Kind),
-    ListMembers(Kind, Listing),
-    /// Takes the key and a pattern.
-    ScanMembers(Kind, Scan),
-    /// Takes the key, and the error in the scan's options, which counts only if the key exists.
-    MalformedScan(Kind),
-    CounterAdd(i64),
-    CounterGet,
-    /// Takes a pattern. `last` says whether this is the last shard.
-    ScanKeys {
-        scan: Scan,
-        kinds: [bool; 4],
-        shard: u8,
-        last: bool,
-    },
-    Keys,
-    CountKeys,
-    Flush,
-    /// One chunk of a snapshot that the caller names, for a backup.
-    Export {
-        id: u64,
-        index: u64,
-    },
-    Tick,
+/// What a shard needs to know of a command.
+#[derive(Clone, Copy)]
+pub struct Operation {
+    pub serve: fn(&mut Call<'_, '_>) -> Served,
+    pub access: Access,
 }
 
-impl Op {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Reads,
+    /// Allowed when memory or the disk is full.
+    Deletes,
+    Adds,
+}
+
+impl Operation {
     pub fn writes(self) -> bool {
-        self.adds_data() || matches!(self, Self::Delete | Self::RemoveMembers(_) | Self::Flush)
-    }
-
-    pub fn adds_data(self) -> bool {
-        matches!(self, Self::Set(_) | Self::PutMembers { .. } | Self::CounterAdd(_))
+        self.access != Access::Reads
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expiry {
-    Never,
-    AfterMs(u64),
-    AtMs(u64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listing {
-    Names,
-    Values,
-    Both,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Scan {
-    pub from: u64,
-    pub count: u32,
-}
-
-pub(super) struct Command {
-    pub op: Op,
-    pub protocol: Protocol,
-    pub args: Range<u32>,
+struct Command {
+    op: Operation,
+    protocol: Protocol,
+    args: Range<u32>,
 }
 
 #[derive(Default)]
 pub struct Job {
-    pub(super) bytes: Vec<u8>,
-    pub(super) spans: Vec<Span>,
-    pub(super) commands: Vec<Command>,
-    pub(super) replies: Vec<u8>,
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+    commands: Vec<Command>,
+    replies: Vec<u8>,
     /// Where each reply ends. Its length is the number of commands that have run.
-    pub(super) reply_ends: Vec<usize>,
+    reply_ends: Vec<usize>,
     /// Commands from here on ran in the batch under way, and stand or fall with it.
-    pub(super) confirmed: usize,
+    confirmed: usize,
     /// Replies that the caller has taken, and where they end.
     taken: usize,
     taken_bytes: usize,
-    pub(super) max_reply_size: usize,
+    max_reply_size: usize,
     /// The majority's clock at the job's barrier. If it moved on, so could the need for a tick.
-    pub(super) majority_ms: Option<u64>,
-    pub(super) draft: Draft,
+    majority_ms: Option<u64>,
+    draft: Draft,
     has_writes: bool,
+    shard: ShardId,
+    next_shard: Option<ShardId>,
 }
 
 impl Job {
+    /// For a store that has one shard.
     pub fn new(max_reply_size: usize) -> Box<Self> {
-        Box::new(Self { max_reply_size, ..Self::default() })
+        Self::for_shard(ShardId(0), 1, max_reply_size)
     }
 
-    pub(super) fn tick() -> Box<Self> {
-        let mut job = Self::new(usize::MAX);
-        job.push(Op::Tick, Protocol::Resp2, []);
-        job
+    pub fn for_shard(shard: ShardId, shards: u16, max_reply_size: usize) -> Box<Self> {
+        let next_shard = Some(ShardId(shard.0 + 1)).filter(|next| next.0 < shards);
+        Box::new(Self { max_reply_size, shard, next_shard, ..Self::default() })
     }
 
     #[inline]
     pub fn push<'a>(
         &mut self,
-        op: Op,
+        op: Operation,
         protocol: Protocol,
         args: impl IntoIterator<Item = &'a [u8]>,
     ) {
@@ -143,17 +86,10 @@ impl Job {
         self.extend_last(args);
     }
 
-    /// As `push`, for the first command, whose arguments stay where they lie in `request`. Before
-    /// the job is used, `adopt` must give it the buffer that begins with `request`.
-    pub fn push_in_place<'a>(
-        &mut self,
-        op: Op,
-        protocol: Protocol,
-        request: &'a [u8],
-        args: impl IntoIterator<Item = &'a [u8]>,
-    ) {
-        let span = |arg: &[u8]| Span::new(arg.as_ptr().addr() - request.as_ptr().addr(), arg.len());
-        self.spans.extend(args.into_iter().map(span));
+    /// As `push`, for the first command, whose arguments stay where they lie. Before
+    /// the job is used, `adopt` must give it the buffer that begins with `args.bytes`.
+    pub fn push_in_place(&mut self, op: Operation, protocol: Protocol, args: Args<'_>) {
+        self.spans.extend_from_slice(args.spans);
         self.has_writes = op.writes();
         self.commands.push(Command { op, protocol, args: 0..self.spans.len() as u32 });
     }
@@ -174,6 +110,47 @@ impl Job {
         }
         if let Some(command) = self.commands.last_mut() {
             command.args.end = self.spans.len() as u32;
+        }
+    }
+
+    /// Runs the commands against the state at the job's barrier, until one has to wait.
+    pub(super) fn run(&mut self, store: &Store, effects: &mut Effects<'_>) {
+        self.draft.clear();
+        self.confirmed = self.reply_ends.len();
+        let majority_ms = *self.majority_ms.get_or_insert(effects.cluster.reached_ms);
+        for command in &self.commands[self.confirmed..] {
+            let start = self.replies.len();
+            if start >= PAUSE_BYTES {
+                return;
+            }
+            let spans = &self.spans[command.args.start as usize..command.args.end as usize];
+            let mut call = Call {
+                store,
+                args: Args { bytes: &self.bytes, spans },
+                reply: Replies { out: &mut self.replies, protocol: command.protocol },
+                shard: self.shard,
+                next_shard: self.next_shard,
+                reply_limit: start.saturating_add(self.max_reply_size),
+                majority_ms,
+                draft: &mut self.draft,
+                effects,
+                ends_batch: false,
+            };
+            if let Err(stop) = (command.op.serve)(&mut call) {
+                call.reply.out.truncate(start);
+                match stop {
+                    Stop::Wait => return effects.resume_when_applied(),
+                    Stop::Error(message) => call.reply.error(message),
+                    Stop::ReplyTooLarge => call.reply.error(format_args!(
+                        "ERR the reply exceeds max_reply_size ({})",
+                        self.max_reply_size
+                    )),
+                }
+            }
+            self.reply_ends.push(call.reply.out.len());
+            if call.ends_batch {
+                return effects.resume_when_applied();
+            }
         }
     }
 
@@ -237,7 +214,8 @@ impl Job {
         if self.bytes.capacity().max(self.replies.capacity()).max(8 * self.spans.capacity())
             > KEPT_BYTES
         {
-            *self = Self { max_reply_size: self.max_reply_size, ..Self::default() };
+            let Self { max_reply_size, shard, next_shard, .. } = *self;
+            *self = Self { max_reply_size, shard, next_shard, ..Self::default() };
         }
         self.bytes.clear();
         self.spans.clear();

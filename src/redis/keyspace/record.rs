@@ -3,12 +3,12 @@
 use std::rc::Rc;
 
 use super::table::{Due, Hasher, Table};
+use super::ticks::NEVER;
 use crate::lattice::Stamp;
 
 /// What fits beside the stamp in 56 bytes.
 const INLINE: usize = 37;
 const INLINE_DELETED: u8 = u8::MAX;
-pub const NEVER: u64 = u64::MAX;
 
 /// Cloning is cheap, because a record that a snapshot shares is copied on write.
 #[derive(Clone)]

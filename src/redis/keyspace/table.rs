@@ -3,9 +3,9 @@
 
 use hashbrown::HashTable;
 
-use super::record::{NEVER, Record};
+use super::record::Record;
 use super::segment::Segment;
-use super::ticks::Ticks;
+use super::ticks::{NEVER, Ticks};
 use crate::base::trash;
 use crate::lattice::Stamp;
 

@@ -3,9 +3,10 @@
 //! A tick expires only the writes that are stamped below it. Those stay expired whatever the clocks
 //! do next, and a tick from clocks that were wrong does no harm to anything written later.
 
-use super::record::NEVER;
 use crate::lattice::Stamp;
 
+/// The deadline of what has none.
+pub const NEVER: u64 = u64::MAX;
 /// Each takes a step back of a majority's clocks that they have not made up for since.
 const MAX_TICKS: usize = 256;
 

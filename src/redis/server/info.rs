@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use super::service::Redis;
 use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
 use crate::lattice::ReplicaSet;
-use crate::redis::session::{Host, Node, REDIS_VERSION};
+use crate::redis::commands::{Host, Node, REDIS_VERSION};
 use crate::replica::Phase;
 use crate::runtime::access::Access;
 use crate::runtime::{ShardStats, Shared, host};

@@ -2,16 +2,14 @@
 
 use std::borrow::Cow;
 
-use super::connection::Client;
 use super::round::Round;
-use super::table::{self, Action, Command, Route};
-use super::{Host, syntax};
 use crate::base::printable;
 use crate::lattice::ShardId;
-use crate::redis::keyspace::Op;
-use crate::redis::resp::{Args, Replies};
-
-pub type Outcome<T = ()> = Result<T, Cow<'static, str>>;
+use crate::redis::commands::{
+    Action, Client, Command, Host, Local, Outcome, Route, TABLE, needs_consensus, wrong_arity,
+};
+use crate::redis::keyspace::{Access, Operation};
+use crate::redis::resp::Args;
 
 #[inline]
 pub fn run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) {
@@ -28,7 +26,7 @@ pub fn run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
 
 #[inline]
 fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) -> Outcome {
-    let Some(command) = table::find(args.at(0)) else { return Err(unknown(args, client)) };
+    let Some(command) = TABLE.find(args.at(0)) else { return Err(unknown(args, client)) };
     if !command.takes(args.len()) {
         return Err(wrong_arity(command.name));
     }
@@ -41,85 +39,47 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
         );
     }
     match command.action {
-        Action::Data { route, parse, .. } => {
-            let (op, operands) = parse(args)?;
+        Action::Data { op, check, route } => {
+            let (operands, protocol, shards) = (args.skip(1), client.protocol, host.shards());
+            check.map_or(Ok(()), |check| check(operands))?;
             admit(command, op, args, host)?;
-            send(route, op, operands, client, round, host);
+            match route {
+                Route::Key => {
+                    round.send_to(ShardId::of_key(args.at(1), shards), op, protocol, operands)
+                }
+                Route::Named(pick) => {
+                    round.send_to(pick(operands, shards)?, op, protocol, operands)
+                }
+                Route::Scatter(width, merge) => round.scatter(op, protocol, operands, width, merge),
+                Route::Broadcast(merge) => round.broadcast(op, protocol, operands, merge),
+            }
         }
-        Action::Scan(kind) => {
-            let (shard, op, pattern) = syntax::scan(args, kind, host.shards())?;
-            admit(command, op, args, host)?;
-            round.send(
-                shard,
-                op,
-                client.protocol,
-                kind.map(|_| args.at(1)).into_iter().chain([&*pattern]),
-            );
-        }
-        Action::Export => {
-            let (shard, op) = syntax::export(args, host.shards())?;
-            round.send(shard, op, client.protocol, []);
-        }
-        Action::Connection(handler) => {
-            local(round, client, |client, reply| handler(args, client, host, reply))
-        }
+        Action::Connection(answer) => round.reply(client.protocol, |reply| {
+            let answered = answer(Local { args, reply, client, host, table: &TABLE });
+            answered.unwrap_or_else(|error| reply.error(error));
+        }),
         Action::Refused(instead) => {
             client.in_refused_multi |= command.name == "multi";
-            return Err(syntax::needs_consensus(&command.name.to_uppercase(), instead));
+            return Err(needs_consensus(&command.name.to_uppercase(), instead));
         }
     }
     Ok(())
 }
 
-fn local(
-    round: &mut Round,
-    client: &mut Client,
-    handler: impl FnOnce(&mut Client, &mut Replies<'_>) -> Outcome,
-) {
-    round.reply(client.protocol, |reply| {
-        handler(client, reply).unwrap_or_else(|error| reply.error(error))
-    });
-}
-
 #[inline]
-fn admit(command: &Command, op: Op, args: Args<'_>, host: &impl Host) -> Outcome {
+fn admit(command: &Command, op: Operation, args: Args<'_>, host: &impl Host) -> Outcome {
     let limit = host.limits().max_key_size;
     if command.keys.among(args).any(|key| key.len() > limit) {
         Err(format!("ERR the key exceeds max_key_size ({limit})").into())
     } else if op.writes() && host.is_read_only() {
         Err("READONLY this replica was started with --read-only; nothing was changed".into())
-    } else if op.adds_data() && host.is_out_of_memory() {
+    } else if op.access == Access::Adds && host.is_out_of_memory() {
         Err("OOM command not allowed when used memory > max_memory".into())
-    } else if op.adds_data() && host.is_out_of_disk() {
+    } else if op.access == Access::Adds && host.is_out_of_disk() {
         Err("OOM command not allowed when the disk is full; delete keys or free space".into())
     } else {
         Ok(())
     }
-}
-
-#[inline]
-fn send(
-    route: Route,
-    op: Op,
-    operands: syntax::Operands<'_>,
-    client: &Client,
-    round: &mut Round,
-    host: &impl Host,
-) {
-    let syntax::Operands { args, skipped } = operands;
-    match route {
-        Route::Key => {
-            let operands = args.take(1).iter().chain(args.skip(1 + skipped).iter());
-            let shard = ShardId::of_key(args.at(0), host.shards());
-            round.send_from(shard, op, client.protocol, args.bytes, operands);
-        }
-        Route::Scatter(width, merge) => round.scatter(op, client.protocol, args, width, merge),
-        Route::Broadcast(merge) => round.broadcast(op, client.protocol, args, merge),
-    }
-}
-
-pub fn wrong_arity(name: &str) -> Cow<'static, str> {
-    format!("ERR wrong number of arguments for '{name}' command").into()
 }
 
 fn unknown(args: Args<'_>, client: &mut Client) -> Cow<'static, str> {

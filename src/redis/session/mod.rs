@@ -6,27 +6,17 @@
 //! Call order: [`Session::feed`] and [`Session::job_done`], then [`Session::advance`], then
 //! [`Session::take_job`] until it gives nothing, and send what is in `output`.
 
-mod cluster;
-mod connection;
-mod describe;
 mod dispatch;
 mod output;
 mod pipeline;
 mod round;
-mod syntax;
-mod table;
 
-pub use cluster::Node;
-pub use connection::REDIS_VERSION;
-#[cfg(feature = "internals")]
-pub use describe::reference_page;
-
+use super::commands::{Client, Host};
 use super::keyspace::Job;
 use super::resp::{Parsed, Parser, Protocol};
-use crate::config::{Limits, Secret};
+use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::replica::Failure;
-use connection::Client;
 use output::Output;
 use pipeline::Pipeline;
 use round::Round;
@@ -46,23 +36,6 @@ const BEFORE_AUTH: Limits = Limits {
     max_arguments: 16,
     max_reply_size: 4096,
 };
-
-/// What a session needs to know of the replica that it talks for.
-pub trait Host {
-    fn shards(&self) -> u16;
-    fn limits(&self) -> &Limits;
-    fn password(&self) -> Option<&Secret>;
-    fn is_read_only(&self) -> bool;
-    fn is_out_of_memory(&self) -> bool;
-    fn is_out_of_disk(&self) -> bool;
-    /// Why operations fail with `LOADING`, and what to do about it.
-    fn loading_reason(&self) -> &'static str;
-    /// Sections of INFO, by title.
-    fn info(&self) -> Vec<(&'static str, String)>;
-    fn settings(&self) -> Vec<(&'static str, String)>;
-    /// The replicas that are serving now, in order of id.
-    fn nodes(&self) -> Vec<Node>;
-}
 
 pub struct Session {
     client: Client,

@@ -4,7 +4,7 @@
 //! pipeline never gets both one of those and a write that took effect, or still may. A pipeline
 //! lasts until the client has been sent every reply and has sent nothing more.
 
-use super::Host;
+use crate::redis::commands::Host;
 use crate::replica::Failure;
 
 pub const UNKNOWN: &str =

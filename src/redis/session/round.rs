@@ -3,19 +3,9 @@
 use std::collections::VecDeque;
 
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Job, Op};
+use crate::redis::commands::Merge;
+use crate::redis::keyspace::{Job, Operation};
 use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
-
-/// How the replies of several shards make one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Merge {
-    Sum,
-    Ok,
-    /// Arrays, end to end.
-    Concatenate,
-    /// Arrays, back in the order of the keys.
-    Interleave,
-}
 
 enum Step {
     /// This many bytes of replies that needed no shard.
@@ -78,7 +68,9 @@ impl Round {
 
     #[inline]
     fn job(&mut self, shard: ShardId) -> &mut Job {
-        let job = self.jobs[shard.get()].get_or_insert_with(|| Job::new(self.max_reply_size));
+        let (shards, max_reply_size) = (self.jobs.len() as u16, self.max_reply_size);
+        let job = self.jobs[shard.get()]
+            .get_or_insert_with(|| Job::for_shard(shard, shards, max_reply_size));
         if job.is_empty() {
             self.used.push(shard);
             self.to_submit.push(shard);
@@ -87,10 +79,10 @@ impl Round {
     }
 
     #[inline]
-    pub fn send<'a>(
+    fn send<'a>(
         &mut self,
         shard: ShardId,
-        op: Op,
+        op: Operation,
         protocol: Protocol,
         args: impl IntoIterator<Item = &'a [u8]>,
     ) {
@@ -103,20 +95,13 @@ impl Round {
         self.is_offered_buffer = self.used.is_empty();
     }
 
-    /// As `send`, for arguments that all lie in `request`.
+    /// Sends a whole command to one shard.
     #[inline]
-    pub fn send_from<'a>(
-        &mut self,
-        shard: ShardId,
-        op: Op,
-        protocol: Protocol,
-        request: &'a [u8],
-        args: impl IntoIterator<Item = &'a [u8]>,
-    ) {
+    pub fn send_to(&mut self, shard: ShardId, op: Operation, protocol: Protocol, args: Args<'_>) {
         if !std::mem::take(&mut self.is_offered_buffer) {
-            return self.send(shard, op, protocol, args);
+            return self.send(shard, op, protocol, args.iter());
         }
-        self.job(shard).push_in_place(op, protocol, request, args);
+        self.job(shard).push_in_place(op, protocol, args);
         self.wants_buffer = Some(shard);
         self.expect_reply(shard);
     }
@@ -139,7 +124,7 @@ impl Round {
     /// Sends each key, with the `width - 1` arguments after it, to its own shard.
     pub fn scatter(
         &mut self,
-        op: Op,
+        op: Operation,
         protocol: Protocol,
         args: Args<'_>,
         width: usize,
@@ -166,13 +151,19 @@ impl Round {
         self.gather((0..shards).map(ShardId).filter(|it| involved[it.get()]), merge, op, keys);
     }
 
-    pub fn broadcast(&mut self, op: Op, protocol: Protocol, args: Args<'_>, merge: Merge) {
+    pub fn broadcast(&mut self, op: Operation, protocol: Protocol, args: Args<'_>, merge: Merge) {
         let shards = (0..self.jobs.len() as u16).map(ShardId);
         shards.clone().for_each(|shard| self.job(shard).push(op, protocol, args.iter()));
         self.gather(shards, merge, op, 0);
     }
 
-    fn gather(&mut self, shards: impl Iterator<Item = ShardId>, merge: Merge, op: Op, keys: usize) {
+    fn gather(
+        &mut self,
+        shards: impl Iterator<Item = ShardId>,
+        merge: Merge,
+        op: Operation,
+        keys: usize,
+    ) {
         let before = self.routes.len();
         self.routes.extend(shards);
         self.steps.push_back(Step::Gather {

@@ -1,15 +1,14 @@
 //! What one run of a replica said or was told must not count for the next.
 
 use larsm::internals::base::rules::Rule;
-use larsm::internals::redis::keyspace::Op;
 use larsm::internals::replica::{Halt, Phase};
 
 use super::assert_caught;
-use super::script::{SET, Script};
+use super::script::Script;
 
 /// Replica 0 of five has a write that only replica 1 has accepted. The vote is yet to be sent.
 fn with_one_voter(mut script: Script) -> Script {
-    script.prepare(0, &[(SET, "key value")], &[1, 2]);
+    script.prepare(0, &[("set", "key value")], &[1, 2]);
     script.deliver(0, 1);
     script
 }
@@ -27,7 +26,7 @@ fn read_after_the_acknowledgement(mut script: Script) -> String {
         script.reply(0)
     });
     assert_eq!(acknowledgement.unwrap(), "OK");
-    script.call(4, Op::Get, "key", &[1, 3, 4])
+    script.call(4, "get", "key", &[1, 3, 4])
 }
 
 #[test]
@@ -74,13 +73,13 @@ fn recovering_from_a_peer_that_has_not_stored_the_incarnation_loses_a_write() {
 fn an_answer_to_a_barrier_of_the_last_run_makes_a_read_stale() {
     let schedule = || {
         let mut script = Script::on_disk(3);
-        script.submit(0, &[(Op::Get, "key")]);
+        script.submit(0, &[("get", "key")]);
         script.deliver(0, 1);
         let answer = script.hold(1, 0);
         script.reboot(0);
-        assert_eq!(script.call(1, SET, "key value", &[1, 2]), "OK");
+        assert_eq!(script.call(1, "set", "key value", &[1, 2]), "OK");
         // Each run numbers its barriers from one.
-        script.submit(0, &[(Op::Get, "key")]);
+        script.submit(0, &[("get", "key")]);
         script.release(answer);
         script.finish(0, &script.everyone())
     };

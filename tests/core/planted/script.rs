@@ -2,14 +2,12 @@
 
 use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::redis::keyspace::{Expiry, Op};
 use larsm::internals::replica::frames::Body;
 use larsm::internals::replica::message::{self, ArchivedMessage};
 use larsm::internals::replica::{Loader, Phase, Request};
 
 use crate::targets::cluster::{Cluster, Node, blank, request, settings};
 
-pub const SET: Op = Op::Set(Expiry::Never);
 pub const TICK_MS: u64 = 5;
 
 /// Frames that have left one replica and not yet reached the other.
@@ -184,17 +182,17 @@ impl Script {
     }
 
     /// The commands share one barrier, and so one batch.
-    pub fn submit(&mut self, at: usize, commands: &[(Op, &str)]) {
+    pub fn submit(&mut self, at: usize, commands: &[(&str, &str)]) {
         // Replies that the schedule did not want must not pass for these.
         while self.reply(at).is_some() {}
-        for &(op, args) in commands {
-            self.cluster.nodes[at].submit(request(op, args), (), self.cluster.now.monotonic_ms);
+        for &(name, args) in commands {
+            self.cluster.nodes[at].submit(request(name, args), (), self.cluster.now.monotonic_ms);
         }
         self.advance(at);
     }
 
     /// Takes writes through their barrier. They are then stamped, and nobody else has them.
-    pub fn prepare(&mut self, at: usize, commands: &[(Op, &str)], peers: &[usize]) {
+    pub fn prepare(&mut self, at: usize, commands: &[(&str, &str)], peers: &[usize]) {
         let id = self.node(at).next_command_id();
         self.submit(at, commands);
         // The majority that is asked at once may be another.
@@ -228,15 +226,15 @@ impl Script {
         panic!("replica {at} never replies");
     }
 
-    pub fn call(&mut self, at: usize, op: Op, args: &str, members: &[usize]) -> String {
-        self.submit(at, &[(op, args)]);
+    pub fn call(&mut self, at: usize, name: &str, args: &str, members: &[usize]) -> String {
+        self.submit(at, &[(name, args)]);
         self.finish(at, members)
     }
 
     /// What each replica answers, one after the other, once all faults have ended.
-    pub fn read_everywhere(&mut self, op: Op, key: &str) -> Vec<String> {
+    pub fn read_everywhere(&mut self, name: &str, key: &str) -> Vec<String> {
         self.heal();
         let everyone = self.everyone();
-        everyone.iter().map(|&at| self.call(at, op, key, &everyone)).collect()
+        everyone.iter().map(|&at| self.call(at, name, key, &everyone)).collect()
     }
 }

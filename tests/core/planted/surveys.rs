@@ -3,10 +3,9 @@
 //! Only the last replica drops a tombstone. Among equal times, its stamps are the highest.
 
 use larsm::internals::base::rules::Rule;
-use larsm::internals::redis::keyspace::Op;
 
 use super::assert_caught;
-use super::script::{SET, Script, TICK_MS};
+use super::script::{Script, TICK_MS};
 
 /// Enough for a survey that has its answers to end, and for the next to begin.
 const NEXT_SURVEY_MS: u64 = 110;
@@ -15,12 +14,12 @@ const NEXT_SURVEY_MS: u64 = 110;
 fn ending_before_what_is_held_is_learned_brings_a_deleted_key_back() {
     let schedule = || {
         let mut script = Script::in_memory(3);
-        assert_eq!(script.call(2, SET, "key old", &[0, 1, 2]), "OK");
-        script.prepare(0, &[(SET, "key late")], &[1]);
-        assert_eq!(script.call(2, Op::Delete, "key", &[1, 2]), "1");
+        assert_eq!(script.call(2, "set", "key old", &[0, 1, 2]), "OK");
+        script.prepare(0, &[("set", "key late")], &[1]);
+        assert_eq!(script.call(2, "del", "key", &[1, 2]), "1");
         script.loses_payloads = Some(0);
         script.run(&[&[0, 2], &[1, 2]], 2 * NEXT_SURVEY_MS);
-        script.read_everywhere(Op::Get, "key")
+        script.read_everywhere("get", "key")
     };
     assert_caught(Rule::SurveyLearnsWhatIsHeld, schedule, ["nil"; 3], ["nil", "nil", "late"]);
 }
@@ -29,15 +28,15 @@ fn ending_before_what_is_held_is_learned_brings_a_deleted_key_back() {
 /// in the sequence that replica 4 is in, though only that has learned the DEL.
 fn with_a_buffered_write() -> Script {
     let mut script = Script::in_memory(5);
-    assert_eq!(script.call(4, SET, "key old", &script.everyone()), "OK");
-    script.submit(0, &[(SET, "key late")]);
+    assert_eq!(script.call(4, "set", "key old", &script.everyone()), "OK");
+    script.submit(0, &[("set", "key late")]);
     script.ask(0, &[2]);
     script.deliver(0, 3);
     let last_answer = script.hold(3, 0);
 
     // One sequence has two outcomes, and replica 0 is told the one without the DEL.
-    script.prepare(1, &[(SET, "other value")], &[2, 3]);
-    script.prepare(4, &[(SET, "padding value"), (Op::Delete, "key")], &[2, 3]);
+    script.prepare(1, &[("set", "other value")], &[2, 3]);
+    script.prepare(4, &[("set", "padding value"), ("del", "key")], &[2, 3]);
     script.deliver(4, 0);
     script.deliver(1, 4);
     script.ask(1, &[2, 3]);
@@ -62,7 +61,7 @@ fn overlooking_a_buffered_write_brings_a_deleted_key_back() {
         script.wait(NEXT_SURVEY_MS);
         script.ask(4, &[0, 1, 2, 3]);
         script.wait(2 * TICK_MS);
-        script.read_everywhere(Op::Get, "key")
+        script.read_everywhere("get", "key")
     };
     let wrong = ["nil", "nil", "nil", "nil", "late"];
     assert_caught(Rule::SurveyCountsBuffered, schedule, ["nil"; 5], wrong);
@@ -71,10 +70,10 @@ fn overlooking_a_buffered_write_brings_a_deleted_key_back() {
 /// Only replica 0 has its DEL of a counter. Replica 4 has begun a survey that covers its stamp.
 fn with_a_late_delete() -> Script {
     let mut script = Script::in_memory(5);
-    script.call(4, Op::CounterAdd(5), "counter", &script.everyone());
-    assert_eq!(script.call(4, SET, "other value", &script.everyone()), "OK");
-    script.prepare(0, &[(Op::Delete, "counter")], &[1, 2]);
-    assert_eq!(script.call(4, Op::Delete, "other", &[1, 2, 3, 4]), "1");
+    script.call(4, "counter.add", "counter 5", &script.everyone());
+    assert_eq!(script.call(4, "set", "other value", &script.everyone()), "OK");
+    script.prepare(0, &[("del", "counter")], &[1, 2]);
+    assert_eq!(script.call(4, "del", "other", &[1, 2, 3, 4]), "1");
     script.wait(TICK_MS);
     script
 }
@@ -83,9 +82,9 @@ fn with_a_late_delete() -> Script {
 /// is void wherever it meets the tombstone.
 fn add_behind_the_survey(mut script: Script, unaware: [usize; 2]) -> Vec<String> {
     script.ask(4, &[2]);
-    script.prepare(2, &[(Op::CounterAdd(1), "counter")], &unaware);
+    script.prepare(2, &[("counter.add", "counter 1")], &unaware);
     script.run(&[&[0, 1, 3, 4]], NEXT_SURVEY_MS);
-    script.read_everywhere(Op::CounterGet, "counter")
+    script.read_everywhere("counter.get", "counter")
 }
 
 #[test]
@@ -114,11 +113,11 @@ fn answering_before_the_sync_loses_a_write_of_a_retired_origin() {
     let schedule = || {
         let mut script = Script::on_disk(3);
         script.stall_disk(0);
-        assert_eq!(script.call(1, SET, "key value", &[0, 1, 2]), "OK");
+        assert_eq!(script.call(1, "set", "key value", &[0, 1, 2]), "OK");
         script.reboot(1);
         script.run(&[&[0, 1, 2]], 3 * NEXT_SURVEY_MS);
         script.reboot(0);
-        script.read_everywhere(Op::Get, "key")
+        script.read_everywhere("get", "key")
     };
     assert_caught(Rule::SurveyAnswerIsSynced, schedule, ["value"; 3], ["nil", "value", "value"]);
 }

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::redis::keyspace::{Job, Op, Store};
+use larsm::internals::redis::commands::operation;
+use larsm::internals::redis::keyspace::{Job, Store};
 use larsm::internals::redis::resp::Protocol;
 use larsm::internals::replica::frames::{Body, next_frame};
 use larsm::internals::replica::{Now, Replica, Request, Settings};
@@ -27,9 +28,9 @@ pub fn blank(settings: Settings, entropy: u64) -> Node {
 }
 
 /// A job of one command, whose arguments are the words of `args`.
-pub fn request(op: Op, args: &str) -> Request<Store> {
+pub fn request(name: &str, args: &str) -> Request<Store> {
     let mut job = Job::new(1 << 20);
-    job.push(op, Protocol::Resp2, args.split_whitespace().map(str::as_bytes));
+    job.push(operation(name), Protocol::Resp2, args.split_whitespace().map(str::as_bytes));
     Request::Update(job)
 }
 

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use larsm::StateMachine;
 use larsm::internals::base::codec::{Put, Reader};
 use larsm::internals::base::rope::Rope;
-use larsm::internals::redis::keyspace::{Expiry, Kind, Op, Store, read_backup};
+use larsm::internals::redis::keyspace::{Store, read_backup};
 use larsm::internals::replica::{Now, Phase};
 use larsm::internals::storage::backup::BackupWriter;
 use larsm::internals::storage::formats::{
@@ -177,19 +177,19 @@ fn write_files() -> Written {
     let (mut start, mut end) = Default::default();
     drain(&mut node, &mut start, false);
     for (op, args) in [
-        (Op::Flush, ""),
-        (Op::Set(Expiry::Never), "a 1 b 2"),
-        (Op::Set(Expiry::AfterMs(9)), "t 1"),
-        (Op::PutMembers { kind: Kind::Hash, counted: true }, "h f 1"),
-        (Op::PutMembers { kind: Kind::Set, counted: true }, "s m n"),
-        (Op::RemoveMembers(Kind::Set), "s n"),
-        (Op::CounterAdd(1), "n"),
-        (Op::Delete, "b"),
+        ("flushall", ""),
+        ("mset", "a 1 b 2"),
+        ("set", "t 1 px 9"),
+        ("hset", "h f 1"),
+        ("sadd", "s m n"),
+        ("srem", "s n"),
+        ("counter.add", "n 1"),
+        ("del", "b"),
     ] {
         node.submit(request(op, args), (), 0);
         drain(&mut node, &mut start, false);
     }
-    node.submit(request(Op::CounterAdd(1), "n"), (), 0);
+    node.submit(request("counter.add", "n 1"), (), 0);
     drain(&mut node, &mut end, true);
     Written { start, end }
 }

@@ -3,7 +3,6 @@
 
 use larsm::internals::base::codec::Reader;
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::redis::keyspace::{Expiry, Kind, Op};
 use larsm::internals::replica::Settings;
 use larsm::internals::replica::frames::{Body, Deframer};
 
@@ -21,13 +20,13 @@ const ALTER: u8 = 6;
 const FORGE: u8 = 7;
 
 const LINKS: [(usize, usize); 6] = [(0, 1), (1, 0), (0, 2), (2, 0), (1, 2), (2, 1)];
-const COMMANDS: [(Op, &str); 6] = [
-    (Op::Set(Expiry::Never), "a 1"),
-    (Op::Get, "a"),
-    (Op::Delete, "a s"),
-    (Op::PutMembers { kind: Kind::Set, counted: true }, "s m"),
-    (Op::CounterAdd(1), "n"),
-    (Op::Set(Expiry::AfterMs(20)), "t 1"),
+const COMMANDS: [(&str, &str); 6] = [
+    ("set", "a 1"),
+    ("get", "a"),
+    ("del", "a s"),
+    ("sadd", "s m"),
+    ("counter.add", "n 1"),
+    ("set", "t 1 px 20"),
 ];
 
 /// With room for so little history, a replica that falls behind soon needs a state transfer.

@@ -1,7 +1,8 @@
 //! A client's bytes, through a real `Session` into a one-replica store.
 
 use larsm::internals::config::{Limits, Secret};
-use larsm::internals::redis::session::{self, Host, Session};
+use larsm::internals::redis::commands::{self, Host};
+use larsm::internals::redis::session::Session;
 use larsm::internals::replica::Request;
 use larsm::internals::tools::client::Reply;
 
@@ -58,8 +59,8 @@ impl Host for Server {
         vec![("shards", self.shards.to_string())]
     }
 
-    fn nodes(&self) -> Vec<session::Node> {
-        vec![session::Node { id: 1, host: "localhost".to_owned(), port: 7001, is_me: true }]
+    fn nodes(&self) -> Vec<commands::Node> {
+        vec![commands::Node { id: 1, host: "localhost".to_owned(), port: 7001, is_me: true }]
     }
 }
 

@@ -8,7 +8,8 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::{Hasher, Record, SEGMENT_RECORDS, Table, Ticks, position};
 use crate::lattice::Stamp;
-use crate::redis::keyspace::record::{NEVER, Value};
+use crate::redis::keyspace::NEVER;
+use crate::redis::keyspace::record::Value;
 
 const NAMES: u32 = 3000;
 

@@ -5,18 +5,18 @@
 
 use std::fmt::Write;
 
-use super::Host;
-use super::connection::{Client, bad_subcommand, subcommand};
-use super::dispatch::Outcome;
+use super::context::Node;
+use super::row::{Group, Local, local};
+use super::syntax::{Outcome, bad_subcommand, subcommand};
 use crate::lattice::{SLOTS, slot_of};
-use crate::redis::resp::{Args, Replies};
+use crate::redis::resp::Replies;
 
-pub struct Node {
-    pub id: u32,
-    pub host: String,
-    pub port: u16,
-    pub is_me: bool,
-}
+#[rustfmt::skip]
+pub const GROUP: Group = Group { title: "Cluster", name: "cluster", commands: &[
+    local("cluster", -2, "SLOTS|SHARDS|NODES|INFO|MYID|KEYSLOT key", "Spreads the slots over the replicas that are reachable now.", cluster),
+    local("readonly", 1, "", "Replies OK: every replica serves every key.", ok),
+    local("readwrite", 1, "", "Replies OK.", ok),
+] };
 
 impl Node {
     fn name(&self) -> String {
@@ -24,12 +24,12 @@ impl Node {
     }
 }
 
-pub fn cluster(
-    args: Args<'_>,
-    _: &mut Client,
-    host: &dyn Host,
-    reply: &mut Replies<'_>,
-) -> Outcome {
+fn ok(Local { reply, .. }: Local<'_, '_>) -> Outcome {
+    reply.ok();
+    Ok(())
+}
+
+fn cluster(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
     let nodes = host.nodes();
     let count = nodes.len();
     let ranges = nodes

@@ -1,23 +1,21 @@
 //! The command table, as COMMAND gives it and as the reference page shows it.
 
-use super::Host;
-use super::connection::{Client, bad_subcommand, subcommand};
-use super::dispatch::Outcome;
-use super::table::{self, Action, Command, GROUPS, Keys};
-use crate::redis::resp::{Args, Replies};
+use super::row::{Action, Command, Group, Keys, Local};
+use super::syntax::{Outcome, bad_subcommand, subcommand};
+use crate::redis::resp::Replies;
 
 /// Each name asked for costs a few hundred bytes of reply.
 const MAX_NAMES: usize = 1024;
 
-pub fn command(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
+pub fn command(Local { args, reply, table, .. }: Local<'_, '_>) -> Outcome {
     let rest = args.skip(2);
     if rest.len() > MAX_NAMES && !args.is(1, "getkeys") {
         return Err(format!("ERR COMMAND takes at most {MAX_NAMES} names").into());
     }
     let named: Vec<_> = if rest.is_empty() {
-        table::all().map(Some).collect()
+        table.all().map(Some).collect()
     } else {
-        rest.iter().map(table::find).collect()
+        rest.iter().map(|name| table.find(name)).collect()
     };
     match (&*subcommand(args), args.len()) {
         (_, 1) | ("info", _) => {
@@ -32,11 +30,11 @@ pub fn command(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies
         ("count", 2) => reply.integer(named.len()),
         ("list", 2) => {
             reply.array(named.len());
-            table::all().for_each(|command| reply.bulk(command.name));
+            table.all().for_each(|command| reply.bulk(command.name));
         }
         ("docs", _) => {
             reply.map(named.iter().flatten().count());
-            named.into_iter().flatten().for_each(|command| docs(command, reply));
+            named.into_iter().flatten().for_each(|command| docs(command, table.groups, reply));
         }
         ("getkeys", 3..) => {
             let command = named[0].ok_or("ERR Invalid command specified")?;
@@ -58,9 +56,9 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
     reply.integer(command.arity);
     reply.set(1);
     reply.simple(match command.action {
-        Action::Data { writes: true, .. } | Action::Refused(_) => "write",
+        Action::Data { op, .. } if !op.writes() => "readonly",
+        Action::Data { .. } | Action::Refused(_) => "write",
         Action::Connection(_) => "loading",
-        _ => "readonly",
     });
     let (first, last, step) = match command.keys {
         Keys::None => (0, 0, 0),
@@ -72,8 +70,8 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
     (0..4).for_each(|_| reply.set(0));
 }
 
-fn docs(command: &Command, reply: &mut Replies<'_>) {
-    let group = GROUPS.iter().find(|group| group.commands.iter().any(|it| it.name == command.name));
+fn docs(command: &Command, groups: &[Group], reply: &mut Replies<'_>) {
+    let group = groups.iter().find(|group| group.commands.iter().any(|it| it.name == command.name));
     let summary = match command.action {
         Action::Refused(instead) => format!("Refused, as it needs consensus: {instead}."),
         _ => command.summary.to_owned(),
@@ -84,11 +82,10 @@ fn docs(command: &Command, reply: &mut Replies<'_>) {
     fields.into_iter().for_each(|it| reply.bulk(it));
 }
 
-/// The tables in `docs/commands.md`.
 #[cfg(feature = "internals")]
-pub fn reference_page() -> String {
+pub fn reference_page(groups: &[Group]) -> String {
     let mut page = String::new();
-    for group in GROUPS {
+    for group in groups {
         page += &format!("## {}\n\n", group.title);
         let instead = |command: &Command| {
             if let Action::Refused(instead) = command.action { Some(instead) } else { None }

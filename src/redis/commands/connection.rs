@@ -1,15 +1,26 @@
 //! The commands that a connection answers by itself.
 
-use super::Host;
-use super::dispatch::{Outcome, wrong_arity};
-use super::syntax::integer;
+use super::context::{Client, Host, REDIS_VERSION};
+use super::row::{Group, Local, local};
+use super::syntax::{Outcome, bad_subcommand, integer, subcommand, wrong_arity};
 use crate::base::printable;
 use crate::config::secrets::password_matches;
-use crate::redis::keyspace::glob_matches;
-use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
+use crate::redis::resp::{Protocol, parse_integer};
 
-/// The version whose replies larsm gives. Clients choose their features by it.
-pub const REDIS_VERSION: &str = "7.0.0";
+#[rustfmt::skip]
+pub const GROUP: Group = Group { title: "Connection", name: "connection", commands: &[
+    local("ping", -1, "[message]", "Replies PONG, without asking other replicas.", ping),
+    local("echo", 2, "message", "Replies with the message.", echo),
+    local("auth", -2, "[default] password", "Authenticates.", auth),
+    local("hello", -1, "[2|3 [AUTH default password] [SETNAME name]]", "Picks RESP2 or RESP3.", hello),
+    local("client", -2, "ID|GETNAME|SETNAME name|SETINFO attribute value", "Names the connection.", client),
+    local("select", 2, "0", "There is one database.", select),
+    local("reset", 1, "", "Makes the connection as new.", reset),
+    local("quit", -1, "", "Closes the connection.", quit),
+    local("exec", 1, "", "Ends a refused MULTI, with an error.", exec),
+    local("discard", 1, "", "Ends a refused MULTI.", discard),
+] };
+
 const MAX_NAME: usize = 1024;
 
 // Redis's words, which clients match.
@@ -19,27 +30,7 @@ const HELLO_BEFORE_AUTH: &str = "NOAUTH HELLO must be called with the client alr
     authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the \
     client and select the RESP protocol version at the same time";
 
-pub struct Client {
-    id: u64,
-    name: Vec<u8>,
-    pub protocol: Protocol,
-    pub authenticated: bool,
-    pub in_refused_multi: bool,
-    pub closing: bool,
-}
-
 impl Client {
-    pub fn new(id: u64, authenticated: bool) -> Self {
-        Self {
-            id,
-            name: Vec::new(),
-            protocol: Protocol::Resp2,
-            authenticated,
-            in_refused_multi: false,
-            closing: false,
-        }
-    }
-
     fn authenticate(&mut self, user: &[u8], password: &[u8], host: &dyn Host) -> Outcome {
         let matches = host.password().is_none_or(|secret| password_matches(secret, password));
         if !matches || user != b"default" {
@@ -61,25 +52,7 @@ impl Client {
     }
 }
 
-pub fn subcommand(args: Args<'_>) -> String {
-    printable(args.at(1)).to_lowercase()
-}
-
-/// The error for a subcommand that matched none of its forms.
-pub fn bad_subcommand(args: Args<'_>, known: &[&str]) -> Outcome {
-    let (command, sub) = (printable(args.at(0)).to_lowercase(), subcommand(args));
-    if known.contains(&&*sub) {
-        return Err(wrong_arity(&format!("{command}|{sub}")));
-    }
-    Err(format!("ERR unknown subcommand '{sub}'; {command} takes {}", known.join(", ")).into())
-}
-
-pub fn ok(_: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
-    reply.ok();
-    Ok(())
-}
-
-pub fn ping(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
+fn ping(Local { args, reply, .. }: Local<'_, '_>) -> Outcome {
     match args.len() {
         1 => reply.simple("PONG"),
         2 => reply.bulk(args.at(1)),
@@ -88,17 +61,12 @@ pub fn ping(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<'_
     Ok(())
 }
 
-pub fn echo(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
+fn echo(Local { args, reply, .. }: Local<'_, '_>) -> Outcome {
     reply.bulk(args.at(1));
     Ok(())
 }
 
-pub fn auth(
-    args: Args<'_>,
-    client: &mut Client,
-    host: &dyn Host,
-    reply: &mut Replies<'_>,
-) -> Outcome {
+fn auth(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
     match args.len() {
         2 if host.password().is_none() => {
             return Err(NO_PASSWORD_SET.into());
@@ -111,12 +79,7 @@ pub fn auth(
     Ok(())
 }
 
-pub fn hello(
-    args: Args<'_>,
-    client: &mut Client,
-    host: &dyn Host,
-    reply: &mut Replies<'_>,
-) -> Outcome {
+fn hello(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
     let protocol = match parse_integer(args.at(1)) {
         _ if args.len() == 1 => client.protocol,
         Some(2) => Protocol::Resp2,
@@ -153,12 +116,7 @@ pub fn hello(
     Ok(())
 }
 
-pub fn client(
-    args: Args<'_>,
-    client: &mut Client,
-    _: &dyn Host,
-    reply: &mut Replies<'_>,
-) -> Outcome {
+fn client(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
     match (&*subcommand(args), args.len()) {
         ("id", 2) => reply.integer(client.id),
         ("getname", 2) => reply.bulk_or_null(Some(&*client.name).filter(|name| !name.is_empty())),
@@ -172,7 +130,7 @@ pub fn client(
     Ok(())
 }
 
-pub fn select(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
+fn select(Local { args, reply, .. }: Local<'_, '_>) -> Outcome {
     if integer(args.at(1))? != 0 {
         return Err("ERR DB index is out of range".into());
     }
@@ -180,24 +138,19 @@ pub fn select(args: Args<'_>, _: &mut Client, _: &dyn Host, reply: &mut Replies<
     Ok(())
 }
 
-pub fn reset(
-    _: Args<'_>,
-    client: &mut Client,
-    host: &dyn Host,
-    reply: &mut Replies<'_>,
-) -> Outcome {
+fn reset(Local { client, host, reply, .. }: Local<'_, '_>) -> Outcome {
     *client = Client::new(client.id, host.password().is_none());
     reply.simple("RESET");
     Ok(())
 }
 
-pub fn quit(_: Args<'_>, client: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
+fn quit(Local { client, reply, .. }: Local<'_, '_>) -> Outcome {
     client.closing = true;
     reply.ok();
     Ok(())
 }
 
-pub fn exec(_: Args<'_>, client: &mut Client, _: &dyn Host, _: &mut Replies<'_>) -> Outcome {
+fn exec(Local { client, .. }: Local<'_, '_>) -> Outcome {
     if std::mem::take(&mut client.in_refused_multi) {
         Err("ERR MULTI needs consensus, so none of its commands ran; use a pipeline without a transaction".into())
     } else {
@@ -205,35 +158,10 @@ pub fn exec(_: Args<'_>, client: &mut Client, _: &dyn Host, _: &mut Replies<'_>)
     }
 }
 
-pub fn discard(_: Args<'_>, client: &mut Client, _: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
+fn discard(Local { client, reply, .. }: Local<'_, '_>) -> Outcome {
     if !std::mem::take(&mut client.in_refused_multi) {
         return Err("ERR DISCARD without MULTI".into());
     }
     reply.ok();
-    Ok(())
-}
-
-pub fn info(args: Args<'_>, _: &mut Client, host: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
-    let named = |name: &str| (1..args.len()).any(|index| args.is(index, name));
-    let everything = args.len() == 1 || ["all", "default", "everything"].into_iter().any(named);
-    let sections = host.info().into_iter().filter(|(title, _)| everything || named(title));
-    let sections: Vec<_> = sections.map(|(title, lines)| format!("# {title}\r\n{lines}")).collect();
-    reply.verbatim(&sections.join("\r\n"));
-    Ok(())
-}
-
-pub fn config(args: Args<'_>, _: &mut Client, host: &dyn Host, reply: &mut Replies<'_>) -> Outcome {
-    if !args.is(1, "get") || args.len() < 3 {
-        return bad_subcommand(args, &["get"]);
-    }
-    let patterns: Vec<_> = args.skip(2).iter().map(<[u8]>::to_ascii_lowercase).collect();
-    let mut settings = host.settings();
-    settings
-        .retain(|(name, _)| patterns.iter().any(|pattern| glob_matches(pattern, name.as_bytes())));
-    reply.map(settings.len());
-    for (name, value) in settings {
-        reply.bulk(name);
-        reply.bulk(value);
-    }
     Ok(())
 }

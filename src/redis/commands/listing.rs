@@ -1,0 +1,87 @@
+//! Listing and scanning records, be they keys, fields or members.
+
+use super::syntax::{Outcome, SYNTAX, integer, unsigned};
+use crate::redis::keyspace::{Call, Kind, Record, Served};
+use crate::redis::resp::Args;
+
+/// One step of a scan must not hold up its shard.
+const MAX_SCAN_COUNT: i64 = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listing {
+    Names,
+    Values,
+    Both,
+}
+
+/// Redis reads it with `strtoul`, which takes an empty or a negative number too.
+pub fn cursor(text: &[u8]) -> Outcome<u64> {
+    let cursor = match text {
+        [] => Some(0),
+        [b'-', digits @ ..] if !digits.starts_with(b"+") => unsigned(digits).map(u64::wrapping_neg),
+        _ => unsigned(text),
+    };
+    cursor.ok_or("ERR invalid cursor".into())
+}
+
+pub struct ScanOptions<'a> {
+    pub pattern: &'a [u8],
+    pub count: usize,
+    type_name: Option<&'a [u8]>,
+}
+
+impl<'a> ScanOptions<'a> {
+    pub fn matching(pattern: &'a [u8]) -> Self {
+        Self { pattern, count: 10, type_name: None }
+    }
+
+    pub fn parse(options: Args<'a>, takes_type: bool) -> Outcome<Self> {
+        let mut parsed = Self::matching(b"*");
+        for (name, value) in options.pairs() {
+            match &*name.to_ascii_lowercase() {
+                b"match" => parsed.pattern = value,
+                b"count" => match integer(value)? {
+                    ..=0 => return Err(SYNTAX),
+                    count => parsed.count = count.min(MAX_SCAN_COUNT) as usize,
+                },
+                b"type" if takes_type => parsed.type_name = Some(value),
+                _ => return Err(SYNTAX),
+            }
+        }
+        if options.len().is_multiple_of(2) { Ok(parsed) } else { Err(SYNTAX) }
+    }
+
+    pub fn wants(&self, kind: Kind) -> bool {
+        self.type_name.is_none_or(|name| name.eq_ignore_ascii_case(kind.name().as_bytes()))
+    }
+}
+
+pub fn page(
+    call: &mut Call<'_, '_>,
+    cursor: u64,
+    records: Vec<&Record>,
+    listing: Listing,
+) -> Served {
+    call.reply.array(2);
+    call.reply.bulk(itoa::Buffer::new().format(cursor));
+    call.reply.array(records.len() * if listing == Listing::Both { 2 } else { 1 });
+    list(call, records, listing)
+}
+
+pub fn list<'r>(
+    call: &mut Call<'_, '_>,
+    records: impl IntoIterator<Item = &'r Record>,
+    listing: Listing,
+) -> Served {
+    for record in records {
+        // An overdue key is not listed: it expires first, and the command runs again.
+        call.settle_deadline(record.deadline())?;
+        if listing != Listing::Values {
+            call.element(Some(record.name()))?;
+        }
+        if listing != Listing::Names {
+            call.element(record.value().bytes())?;
+        }
+    }
+    Ok(())
+}
