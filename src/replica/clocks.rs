@@ -1,6 +1,6 @@
 //! What time it is, when a minority of the replicas' clocks may be wrong.
 
-use super::{Now, SILENCE_MS};
+use super::settings::{Now, SILENCE_MS};
 use crate::lattice::{MAX_REPLICAS, ReplicaIndex};
 
 /// Two answers, in milliseconds since the Unix epoch, which err in opposite directions.

@@ -1,12 +1,16 @@
 //! The receiver's side of a state transfer, for a replica that has no state or is too far behind.
 
-use super::Replica;
+use fastrand::Rng;
+
 use super::learner::Image;
-use super::machine::StateMachine;
+use super::machine::{MachineFactory, StateMachine};
 use super::message::Message;
+use super::outbox::Outbox;
+use super::peers::{ByReplica, Peer, Peers};
+use super::settings::Settings;
 use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED};
+use crate::agreement::Gla;
 use crate::base::codec::Malformed;
-use crate::base::rope::Rope;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
 
 /// Another donor is tried once this one has been silent for this long, or for as long as the
@@ -16,8 +20,8 @@ const DONOR_SILENCE_MS: u64 = 1000;
 const MAX_PULLS: u32 = 25;
 const RESTART_PAUSE_MS: u64 = 50;
 
-pub struct Download<M> {
-    pub donor: ReplicaIndex,
+struct Download<M> {
+    donor: ReplicaIndex,
     id: u64,
     index: u64,
     image: Image<M>,
@@ -29,29 +33,64 @@ pub struct Download<M> {
     started_ms: u64,
 }
 
-impl<M> Download<M> {
-    pub fn pull_again(&mut self) {
-        self.pull_is_due = true;
-    }
+pub struct Chunk<'a> {
+    pub from: ReplicaIndex,
+    pub transfer: u64,
+    pub index: u64,
+    /// Absent in the last.
+    pub bytes: Option<&'a [u8]>,
 }
 
-impl<M: StateMachine, T> Replica<M, T> {
+pub enum Progress<M> {
+    Unfinished,
+    /// It is large, and of a set that we have not accepted. So a majority that leaves us out holds
+    /// that set, and our own state is of use to nobody. Keeping it would take twice the memory.
+    OutgrewOurs,
+    Finished(Image<M>),
+}
+
+pub struct Downloads<M> {
+    settings: Settings,
+    running: Option<Download<M>>,
+    allowance: usize,
+    next_start_ms: u64,
+    to_cancel: ByReplica<Option<u64>>,
+}
+
+impl<M: StateMachine> Downloads<M> {
+    pub fn new(settings: Settings) -> Self {
+        let to_cancel = ByReplica::new(&settings);
+        Self { settings, running: None, allowance: 0, next_start_ms: 0, to_cancel }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
+    }
+
+    /// Extra room for the payloads that pile up during a transfer.
+    pub fn allowance(&self) -> usize {
+        self.allowance
+    }
+
     /// Starts to copy from one of these peers, unless a copy is under way or has just failed.
-    pub(super) fn start_download(&mut self, donors: ReplicaSet) {
-        let (now_ms, donors) =
-            (self.now.monotonic_ms, donors.without(ReplicaSet::of(self.settings.me)));
-        if self.download.is_some() || now_ms < self.next_download_ms || donors.is_empty() {
+    pub fn start(
+        &mut self,
+        donors: ReplicaSet,
+        new_machine: &MachineFactory<M>,
+        random: &mut Rng,
+        now_ms: u64,
+    ) {
+        if self.is_running() || now_ms < self.next_start_ms || donors.is_empty() {
             return;
         }
-        let Some(donor) = donors.iter().nth(self.random.usize(..donors.len())) else { return };
+        let Some(donor) = donors.iter().nth(random.usize(..donors.len())) else { return };
         tracing::info!(donor_index = donor.0, "copying the state from a peer");
-        self.download_allowance = 0;
-        self.next_download_ms = now_ms + RESTART_PAUSE_MS;
-        self.download = Some(Download {
+        (self.allowance, self.next_start_ms) = (0, now_ms + RESTART_PAUSE_MS);
+        self.running = Some(Download {
             donor,
-            id: self.random.u64(..),
+            id: random.u64(..),
             index: 0,
-            image: Image::new((self.new_machine)()),
+            image: Image::new(new_machine()),
             bytes: 0,
             pull_is_due: true,
             pulls: 0,
@@ -60,92 +99,78 @@ impl<M: StateMachine, T> Replica<M, T> {
         });
     }
 
-    pub(super) fn tick_transfers(&mut self) {
-        let now_ms = self.now.monotonic_ms;
-        for peer in &mut self.peers {
-            let seq = peer.voting.then_some(peer.seq);
-            peer.upload.take_if(|upload| upload.has_expired(now_ms, seq));
+    pub fn abandon(&mut self) {
+        self.running = None;
+    }
+
+    pub fn on_new_link(&mut self, peer: ReplicaIndex) {
+        self.running.iter_mut().for_each(|it| it.pull_is_due |= it.donor == peer);
+    }
+
+    pub fn on_restart_of(&mut self, peer: ReplicaIndex) {
+        self.running.take_if(|it| it.donor == peer);
+        self.to_cancel[peer] = None;
+    }
+
+    pub fn tick(&mut self, is_behind: bool, peers: &Peers, now_ms: u64) {
+        if !is_behind {
+            (self.running, self.allowance) = (None, 0);
         }
-        let behind = !self.has_machine() || self.peers.iter().any(|it| it.parked.is_waiting());
-        let has_other_donor = self.reachable().len() > 1;
-        if !behind {
-            (self.download, self.download_allowance) = (None, 0);
-        }
-        let Some(download) = &mut self.download else { return };
-        let donor = &self.peers[download.donor.get()];
+        let Some(download) = &mut self.running else { return };
+        let (donor, has_other_donor) = (&peers[download.donor], !peers.heard(now_ms).is_empty());
         let heard_ms = donor.heard_ms.max(download.started_ms);
         let patience_ms = DONOR_SILENCE_MS.max(heard_ms - download.started_ms);
         if download.pulls > MAX_PULLS || has_other_donor && now_ms > heard_ms + patience_ms {
-            self.download = None;
-            return;
+            return self.abandon();
         }
         // A link keeps its order, so a chunk is missing only if later statuses come without it.
         let wait_ms = CROSSING_MS * u64::from(download.pulls.min(3)) + 2 * donor.round_trip_ms;
         download.pull_is_due |= donor.status_ms > download.pulled_ms + wait_ms;
     }
 
-    pub(super) fn on_chunk(
+    pub fn on_chunk(
         &mut self,
-        from: ReplicaIndex,
-        id: u64,
-        index: u64,
-        chunk: Option<&[u8]>,
-    ) -> Result<(), Malformed> {
-        if self.download.as_ref().is_none_or(|it| (it.donor, it.id) != (from, id)) {
-            self.peers[from.get()].transfer_to_cancel = chunk.and(Some(id));
-            return Ok(());
+        Chunk { from, transfer, index, bytes }: Chunk<'_>,
+        donor: &mut Peer,
+        gla: &Gla,
+        has_machine: bool,
+        now_ms: u64,
+    ) -> Result<Progress<M>, Malformed> {
+        if self.running.as_ref().is_none_or(|it| (it.donor, it.id) != (from, transfer)) {
+            self.to_cancel[from] = bytes.and(Some(transfer));
+            return Ok(Progress::Unfinished);
         }
         let awaited = |it: &mut Download<M>| index == it.index || index == REFUSED;
-        let Some(mut download) = self.download.take_if(awaited).filter(|_| index != REFUSED) else {
-            return Ok(());
+        let Some(mut download) = self.running.take_if(awaited).filter(|_| index != REFUSED) else {
+            return Ok(Progress::Unfinished);
         };
-        let Some(chunk) = chunk else { return self.install(download.image) };
-        download.image.absorb(chunk)?;
+        let Some(bytes) = bytes else { return Ok(Progress::Finished(download.image)) };
+        download.image.absorb(bytes)?;
         if index == 0 {
-            self.peers[from.get()].round_trip_ms = self.now.monotonic_ms - download.pulled_ms;
+            donor.round_trip_ms = now_ms - download.pulled_ms;
         }
         let copied = download.image.applied();
-        let is_news = !self.has_machine() || !self.gla.accepted().contains(copied);
-        if !is_news || !copied.contains(self.gla.learned()) {
-            return Ok(());
+        let is_news = !has_machine || !gla.accepted().contains(copied);
+        if !is_news || !copied.contains(gla.learned()) {
+            return Ok(Progress::Unfinished);
         }
-        download.bytes += chunk.len();
-        if self.has_machine() && download.bytes > self.settings.history_bytes {
-            // We have not accepted this set, so a majority that leaves us out holds it, and our
-            // own state is of use to nobody. Keeping it would take twice the memory.
-            self.drop_machine();
-        }
+        download.bytes += bytes.len();
+        let has_outgrown = has_machine && download.bytes > self.settings.history_bytes;
         (download.index, download.pulls, download.pull_is_due) = (index + 1, 0, true);
-        self.download_allowance = ALLOWANCE_FACTOR * download.bytes;
-        self.download = Some(download);
-        Ok(())
+        self.allowance = ALLOWANCE_FACTOR * download.bytes;
+        self.running = Some(download);
+        Ok(if has_outgrown { Progress::OutgrewOurs } else { Progress::Unfinished })
     }
 
-    /// Learned states form a chain, so one that contains ours can replace it whole. The accepted
-    /// set stays, because we may have voted for it.
-    fn install(&mut self, image: Image<M>) -> Result<(), Malformed> {
-        let (learner, seq) = image.finish()?;
-        if !learner.applied.contains(self.gla.learned()) {
-            return Ok(());
+    pub fn transmit(&mut self, to: ReplicaIndex, now_ms: u64, out: &mut Outbox<'_>) {
+        if let Some(transfer) = self.to_cancel[to].take() {
+            out.send(Message::Pull { transfer, index: REFUSED });
         }
-        self.gla.decide(seq.max(self.gla.seq()), learner.applied.view());
-        (self.learner, self.has_machine) = (learner, true);
-        self.payloads.reset(&self.learner.applied, |_| true);
-        self.counters.transfers_received += 1;
-        self.start_log_afresh();
-        Ok(())
-    }
-
-    pub(super) fn transmit_download(&mut self, to: ReplicaIndex, out: &mut Rope) {
-        if let Some(transfer) = self.peers[to.get()].transfer_to_cancel.take() {
-            self.transmit(Message::Pull { transfer, index: REFUSED }, out);
-        }
-        if let Some(download) = self.download.as_mut().filter(|it| it.donor == to && it.pull_is_due)
+        if let Some(download) = self.running.as_mut().filter(|it| it.donor == to && it.pull_is_due)
         {
-            (download.pull_is_due, download.pulled_ms) = (false, self.now.monotonic_ms);
+            (download.pull_is_due, download.pulled_ms) = (false, now_ms);
             download.pulls += 1;
-            let pull = Message::Pull { transfer: download.id, index: download.index };
-            self.transmit(pull, out);
+            out.send(Message::Pull { transfer: download.id, index: download.index });
         }
     }
 }

@@ -3,10 +3,13 @@
 //! A slow link must not carry anything twice. So nothing is fetched that is on its way from its
 //! origin, and nothing is asked for again while the answer is coming in.
 
-use super::machine::StateMachine;
+use super::formation::CrashVector;
 use super::message::Message;
-use super::{Replica, TICK_MS};
-use crate::base::rope::Rope;
+use super::outbox::Outbox;
+use super::parked::Parked;
+use super::payloads::Payloads;
+use super::peers::{ByReplica, Peer, Peers};
+use super::settings::{Settings, TICK_MS};
 use crate::lattice::{
     CommandId, CommandSet, Operand, Origin, ReplicaIndex, ReplicaSet, SetView, Word,
 };
@@ -29,7 +32,7 @@ struct Asked {
 }
 
 #[derive(Default)]
-pub struct Fetches {
+struct Fetches {
     /// Ours to the peer.
     is_due: bool,
     asked: Option<Asked>,
@@ -53,188 +56,221 @@ impl Fetches {
             self.asked = None;
         }
     }
-
-    pub fn requested<W: Word>(&mut self, want: SetView<'_, W>, have: SetView<'_, W>) {
-        if !std::mem::replace(&mut self.is_serving, true) {
-            self.have.clear();
-        }
-        want.copy_into(&mut self.want);
-        self.have.union(have);
-    }
 }
 
-impl<M: StateMachine, T> Replica<M, T> {
-    pub(super) fn retry_parked(&mut self) {
-        let now_ms = self.now.monotonic_ms;
-        for from in self.settings.peers().iter() {
-            if !self.peers[from.get()].parked.is_waiting() || !self.has_machine() {
-                continue;
-            }
-            let mut parked = std::mem::take(&mut self.peers[from.get()].parked);
-            while parked.oldest().is_some_and(|status| self.try_ballot(from, status)) {
-                parked.pop(now_ms);
-            }
-            let ballot = parked.oldest().and_then(|status| status.ballot().ok());
-            let missing = ballot.and_then(|ballot| self.payloads.first_missing(ballot.accepted));
-            let same = parked.missing.filter(|&(before, _)| Some(before) == missing);
-            parked.missing = same.or(missing.map(|id| (id, now_ms)));
-            let missing = parked.missing;
-            self.peers[from.get()].parked = parked;
-            match missing {
-                Some((id, since_ms)) => self.consider_fetching(from, id, since_ms),
-                None => self.peers[from.get()].fetches.satisfy(),
-            }
-        }
-        self.consider_downloading();
-    }
+/// What fetching may know of the rest of the replica.
+#[derive(Clone, Copy)]
+pub struct Links<'a> {
+    pub peers: &'a Peers,
+    pub incarnations: &'a CrashVector,
+    pub now_ms: u64,
+}
 
-    /// Whether large payloads are coming in from this origin.
-    fn is_streaming(&self, origin: Origin) -> bool {
-        self.is_current(origin)
-            && (self.peers[origin.replica().get()].bulk_ms)
-                .is_some_and(|bulk_ms| self.now.monotonic_ms < bulk_ms + BULK_GAP_MS)
-    }
-
-    fn is_current(&self, origin: Origin) -> bool {
-        self.reachable().contains(origin.replica())
+impl Links<'_> {
+    fn is_current(self, origin: Origin) -> bool {
+        self.peers.heard(self.now_ms).contains(origin.replica())
             && self.incarnations.get(origin.replica().get()) == Some(&origin.incarnation())
     }
 
-    fn is_on_its_way(&self, id: CommandId) -> bool {
-        self.is_streaming(id.origin)
-            && self.peers[id.origin.replica().get()].fetches.pushed.is_none_or(|last| last < id)
+    /// Whether large payloads are coming in from this origin.
+    fn is_streaming(self, origin: Origin) -> bool {
+        self.is_current(origin)
+            && self.peers[origin.replica()].bulk_ms.is_some_and(|ms| self.now_ms < ms + BULK_GAP_MS)
+    }
+}
+
+pub struct Fetching {
+    settings: Settings,
+    parked: ByReplica<Parked>,
+    fetches: ByReplica<Fetches>,
+}
+
+impl Fetching {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, parked: ByReplica::new(&settings), fetches: ByReplica::new(&settings) }
+    }
+
+    /// Keeps a status until the payloads that it names are here.
+    pub fn park(&mut self, from: ReplicaIndex, body: &[u8], now_ms: u64) {
+        self.parked[from].push(body, now_ms);
+    }
+
+    /// The peers that are ahead of us.
+    pub fn waiting(&self) -> ReplicaSet {
+        self.parked.those(Parked::is_waiting)
+    }
+
+    /// The same, for those whose oldest status has been our target since before this time.
+    pub fn waiting_since(&self, latest_ms: u64) -> ReplicaSet {
+        self.parked.those(|it| it.since_ms().is_some_and(|since_ms| since_ms <= latest_ms))
+    }
+
+    pub fn awaits(&self, id: CommandId) -> bool {
+        self.parked.iter().any(|it| it.names(id))
+    }
+
+    /// Lends a peer's statuses out, to be tried again. `put_back` must follow.
+    pub fn take_parked(&mut self, from: ReplicaIndex) -> Parked {
+        std::mem::take(&mut self.parked[from])
+    }
+
+    /// Takes back the statuses that still wait, and asks for what they lack if `may_ask`.
+    pub fn put_back(
+        &mut self,
+        from: ReplicaIndex,
+        mut parked: Parked,
+        payloads: &mut Payloads,
+        links: Links<'_>,
+        may_ask: bool,
+    ) {
+        let ballot = parked.oldest().and_then(|status| status.ballot().ok());
+        let missing = ballot.and_then(|ballot| payloads.first_missing(ballot.accepted));
+        let same = parked.missing.filter(|&(before, _)| Some(before) == missing);
+        parked.missing = same.or(missing.map(|id| (id, links.now_ms)));
+        match parked.missing {
+            Some((id, since_ms)) if may_ask => self.consider_asking(from, id, since_ms, links),
+            Some(_) => {}
+            None => self.fetches[from].satisfy(),
+        }
+        self.parked[from] = parked;
+    }
+
+    fn is_on_its_way(&self, id: CommandId, links: Links<'_>) -> bool {
+        links.is_streaming(id.origin)
+            && self.fetches[id.origin.replica()].pushed.is_none_or(|last| last < id)
     }
 
     /// When a fetch to this peer that has no answer yet last showed life, or could have.
-    fn fetch_is_alive_until(&self, to: ReplicaIndex) -> Option<u64> {
-        let peer = &self.peers[to.get()];
-        let asked = peer.fetches.asked?;
+    fn is_alive_until(&self, to: ReplicaIndex, peer: &Peer) -> Option<u64> {
+        let asked = self.fetches[to].asked?;
         let answered_ms = asked.answered_ms.unwrap_or(asked.sent_ms + 2 * peer.round_trip_ms);
         Some(answered_ms.max(peer.bulk_ms.map_or(0, |bulk_ms| bulk_ms + BULK_GAP_MS)))
     }
 
-    fn consider_fetching(&mut self, from: ReplicaIndex, missing: CommandId, since_ms: u64) {
-        let (now_ms, peer) = (self.now.monotonic_ms, &self.peers[from.get()]);
-        let is_expected = self.is_current(missing.origin) && now_ms < since_ms + GRACE_MS;
+    fn consider_asking(
+        &mut self,
+        from: ReplicaIndex,
+        missing: CommandId,
+        since_ms: u64,
+        links: Links<'_>,
+    ) {
+        let (Links { peers, now_ms, .. }, fetches) = (links, &self.fetches[from]);
+        let is_expected = links.is_current(missing.origin) && now_ms < since_ms + GRACE_MS;
         let is_asked =
-            |peer, ms| self.fetch_is_alive_until(peer).is_some_and(|until| now_ms < until + ms);
-        if !peer.linked
-            || self.download.is_some()
-            || self.log.is_backed_up(&self.settings)
-            || peer.fetches.lacks == Some(missing)
-            || is_expected && !peer.fetches.chasing
-            || missing.origin.replica() != from && self.is_on_its_way(missing)
+            |to, ms| self.is_alive_until(to, &peers[to]).is_some_and(|until| now_ms < until + ms);
+        if !peers[from].linked
+            || fetches.lacks == Some(missing)
+            || is_expected && !fetches.chasing
+            || missing.origin.replica() != from && self.is_on_its_way(missing, links)
             || is_asked(from, ASK_AGAIN_MS)
             || self.settings.peers().iter().any(|peer| is_asked(peer, ASK_ANOTHER_MS))
         {
             return;
         }
-        let fetches = &mut self.peers[from.get()].fetches;
+        let fetches = &mut self.fetches[from];
         fetches.is_due = true;
         fetches.asked = Some(Asked { first: missing, sent_ms: now_ms, answered_ms: None });
     }
 
-    /// A copy of the whole state is the last resort: every peer that is ahead must have said that
-    /// it no longer keeps the very payload that we still lack.
-    fn consider_downloading(&mut self) {
-        let waiting = |it: &ReplicaIndex| self.peers[it.get()].parked.is_waiting();
-        if !self.has_machine() || !self.settings.peers().iter().any(|it| waiting(&it)) {
-            return;
-        }
-        let ahead: ReplicaSet = self.reachable().iter().filter(waiting).collect();
-        let lacks = |peer: ReplicaIndex| {
-            let peer = &self.peers[peer.get()];
-            peer.parked.missing.is_some_and(|(id, _)| peer.fetches.lacks == Some(id))
-        };
-        if ahead.iter().all(lacks) {
-            self.start_download(ahead);
-        }
+    /// Whether this peer has said that it no longer keeps the very payload that we still lack.
+    pub fn is_hopeless(&self, peer: ReplicaIndex) -> bool {
+        self.parked[peer].missing.is_some_and(|(id, _)| self.fetches[peer].lacks == Some(id))
     }
 
     /// Notes a payload that has come from a peer, whether we asked for it or not.
-    pub(super) fn note_payload(&mut self, from: ReplicaIndex, id: CommandId) {
-        let (now_ms, peer) = (self.now.monotonic_ms, &mut self.peers[from.get()]);
+    pub fn on_payload(&mut self, from: ReplicaIndex, id: CommandId, peer: &mut Peer, now_ms: u64) {
+        let fetches = &mut self.fetches[from];
         if id.origin.replica() == from {
-            peer.fetches.pushed = peer.fetches.pushed.max(Some(id));
+            fetches.pushed = fetches.pushed.max(Some(id));
         }
-        if let Some(asked) = &mut peer.fetches.asked
-            && peer.parked.names(id)
+        if let Some(asked) = &mut fetches.asked
+            && self.parked[from].names(id)
             && asked.answered_ms.replace(now_ms).is_none()
         {
             peer.round_trip_ms = (now_ms - asked.sent_ms).min(ASK_AGAIN_MS);
         }
     }
 
-    pub(super) fn on_fetched(&mut self, from: ReplicaIndex, gone: bool) {
-        let peer = &mut self.peers[from.get()];
+    pub fn on_fetch<W: Word>(
+        &mut self,
+        from: ReplicaIndex,
+        want: SetView<'_, W>,
+        have: SetView<'_, W>,
+    ) {
+        let fetches = &mut self.fetches[from];
+        if !std::mem::replace(&mut fetches.is_serving, true) {
+            fetches.have.clear();
+        }
+        want.copy_into(&mut fetches.want);
+        fetches.have.union(have);
+    }
+
+    pub fn on_fetched(&mut self, from: ReplicaIndex, gone: bool) {
+        let fetches = &mut self.fetches[from];
         // If it had the first, that has arrived, and the next fetch finds what is gone.
-        let asked = peer.fetches.asked.take().filter(|_| gone);
-        peer.fetches.lacks = asked.map(|asked| asked.first);
-        peer.fetches.chasing = peer.parked.is_waiting();
+        fetches.lacks = fetches.asked.take().filter(|_| gone).map(|asked| asked.first);
+        fetches.chasing = self.parked[from].is_waiting();
     }
 
-    /// Bounds the payloads that wait to be learned, and says whether one more may be kept.
-    pub(super) fn make_room_for_payload(&mut self) -> bool {
-        let in_flight = self.settings.replicas
-            * 2
-            * (2 * self.settings.unlearned_bytes + self.payloads.largest());
-        let most = 2 * self.settings.history_bytes + in_flight + self.download_allowance;
-        if self.payloads.unlearned_bytes() <= most {
-            return true;
-        } else if self.download.is_some() || !self.has_machine() {
-            return false;
-        }
-        let (gla, peers) = (&self.gla, &self.peers);
-        let is_ours = |id| gla.accepted().has(id) || gla.buffered().has(id);
-        let is_awaited = |id| is_ours(id) || peers.iter().any(|it| it.parked.names(id));
-        self.payloads.shed(&self.learner.applied, is_awaited);
-        // Only a replica that cannot hold what it has missed gets this far.
-        if self.payloads.unlearned_bytes() > most {
-            self.payloads.shed(&self.learner.applied, is_ours);
-            let ahead = self.reachable().iter().filter(|it| peers[it.get()].parked.is_waiting());
-            self.start_download(ahead.collect());
-        }
-        true
+    /// What was on the old connection is lost.
+    pub fn on_new_link(&mut self, peer: ReplicaIndex) {
+        self.fetches[peer] = Fetches::default();
     }
 
-    pub(super) fn transmit_fetches(&mut self, to: ReplicaIndex, out: &mut Rope) {
-        if std::mem::take(&mut self.peers[to.get()].fetches.is_due) {
-            self.transmit_own_fetch(to, out);
+    pub fn on_restart_of(&mut self, peer: ReplicaIndex) {
+        (self.parked[peer], self.fetches[peer]) = Default::default();
+    }
+
+    pub fn transmit(
+        &mut self,
+        to: ReplicaIndex,
+        payloads: &Payloads,
+        links: Links<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        if std::mem::take(&mut self.fetches[to].is_due) {
+            self.transmit_question(to, payloads.held(), links, out);
         }
-        let fetches = &mut self.peers[to.get()].fetches;
-        if !fetches.is_serving {
+        if self.fetches[to].is_serving {
+            self.transmit_answer(to, payloads, out);
+        }
+    }
+
+    fn transmit_question(
+        &self,
+        to: ReplicaIndex,
+        have: &CommandSet,
+        links: Links<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let Some(ballot) = self.parked[to].oldest().and_then(|status| status.ballot().ok()) else {
             return;
-        }
-        let (want, mut have) = (std::mem::take(&mut fetches.want), fetches.have.clone());
-        let before = std::mem::take(&mut fetches.have);
-        let (limit, mut ending) = (out.len() + self.settings.transmit_bytes, Some(false));
+        };
+        let first = self.fetches[to].asked.map(|asked| asked.first.origin);
+        let want = ballot.accepted.of_origins(|origin| {
+            Some(origin) == first || origin.replica() == to || !links.is_streaming(origin)
+        });
+        out.send(Message::Fetch { want: want.view().words(), have: have.view().words() });
+    }
+
+    fn transmit_answer(&mut self, to: ReplicaIndex, payloads: &Payloads, out: &mut Outbox<'_>) {
+        let Fetches { want, have, is_serving, .. } = &mut self.fetches[to];
+        let (before, limit) = (have.clone(), out.bytes() + self.settings.transmit_bytes);
+        let mut gone = false;
         for id in want.view().difference(before.view()) {
-            if out.len() >= limit {
-                ending = None;
+            if out.bytes() >= limit {
+                return;
+            }
+            let Some(payload) = payloads.payload(id) else {
+                gone = true;
                 break;
-            } else if !self.transmit_payload(id, out) {
-                ending = Some(true);
-                break;
-            } else if !have.insert(id) {
+            };
+            out.send_payload(id, payload);
+            if !have.insert(id) {
                 break;
             }
         }
-        ending.into_iter().for_each(|gone| self.transmit(Message::Fetched { gone }, out));
-        let fetches = &mut self.peers[to.get()].fetches;
-        (fetches.want, fetches.have, fetches.is_serving) = (want, have, ending.is_none());
-    }
-
-    fn transmit_own_fetch(&mut self, to: ReplicaIndex, out: &mut Rope) {
-        let peer = &self.peers[to.get()];
-        let Some(ballot) = peer.parked.oldest().and_then(|status| status.ballot().ok()) else {
-            return;
-        };
-        let first = peer.fetches.asked.map(|asked| asked.first.origin);
-        let is_wanted = |origin: Origin| {
-            Some(origin) == first || origin.replica() == to || !self.is_streaming(origin)
-        };
-        let (want, have) = (ballot.accepted.of_origins(is_wanted), self.payloads.held());
-        self.transmit(Message::Fetch { want: want.view().words(), have: have.view().words() }, out);
-        self.counters.fetches += 1;
+        out.send(Message::Fetched { gone });
+        *is_serving = false;
     }
 }

@@ -9,28 +9,67 @@
 //! must not take a lower one. So the newest that it hears of is first *relayed* to a quorum, which
 //! every later roll call overlaps.
 
-use super::machine::StateMachine;
+use fastrand::Rng;
+
 use super::message::{ArchivedPresent, Message, PerReplica, Present};
-use super::{Halt, Phase, Replica};
-use crate::base::rope::Rope;
+use super::outbox::Outbox;
+use super::settings::Settings;
+use crate::base::codec::{Malformed, Put, Reader};
 use crate::base::rules::Rule;
-use crate::lattice::{Incarnation, MAX_REPLICAS, ReplicaIndex, ReplicaSet};
+use crate::lattice::{Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet};
+
+/// The newest incarnation known of each replica. Answers from older ones do not count.
+pub type CrashVector = [Incarnation; MAX_REPLICAS];
+
+/// What a replica is doing, from the least ready to the most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    /// So many replicas have no state that the rest cannot restore them.
+    MajorityLost,
+    /// The replicas were not all restored from the same backup.
+    SeedMismatch,
+    /// It has no state, and waits for every member of a new cluster or enough of an old one.
+    #[default]
+    Forming,
+    Recovering,
+    Serving,
+}
+
+/// Why a replica must not go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Halt {
+    /// The cluster knows of a later run of this replica.
+    Superseded,
+    /// A majority belongs to another cluster than our state does.
+    ForeignCluster,
+}
+
+/// What the rest of the replica must do about a change of role.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    /// Store the membership.
+    Founded,
+    /// Drop the state, and any copy under way.
+    RecoveryBegun,
+    /// Start a new log.
+    Recovered,
+}
 
 #[derive(Clone, Copy, Default)]
-pub struct Cluster {
+struct Cluster {
     /// Zero until the replica belongs to one.
-    pub id: u64,
-    pub founders: PerReplica,
+    id: u64,
+    founders: PerReplica,
 }
 
 impl Cluster {
-    pub fn founded_by(founders: PerReplica) -> Self {
+    fn founded_by(founders: PerReplica) -> Self {
         let bytes = founders.map(u64::to_le_bytes);
         Self { id: xxhash_rust::xxh3::xxh3_64(bytes.as_flattened()).max(1), founders }
     }
 }
 
-pub enum Role {
+enum Role {
     Blank(Box<RollCall>),
     Recovering {
         is_relaying: bool,
@@ -41,11 +80,11 @@ pub enum Role {
     Member,
 }
 
-pub struct RollCall {
+struct RollCall {
     /// Names this empty state: whoever has it has never voted.
-    pub nonce: u64,
-    pub seed: u64,
-    pub may_found: bool,
+    nonce: u64,
+    seed: u64,
+    may_found: bool,
     /// Answers must echo it. It changes whenever a nonce in the list does, so that a late answer
     /// cannot bring an old list back.
     challenge: u64,
@@ -69,47 +108,107 @@ enum Answer {
 }
 
 impl Role {
-    pub fn blank(random: &mut fastrand::Rng, seed: u64, may_found: bool) -> Self {
+    fn blank(random: &mut Rng, seed: u64, may_found: bool) -> Self {
         let (nonce, challenge) = (random.u64(1..), random.u64(..));
         let (nonces, answers) = Default::default();
         Self::Blank(Box::new(RollCall { nonce, seed, may_found, challenge, nonces, answers }))
     }
 }
 
-impl<M: StateMachine, T> Replica<M, T> {
-    pub(super) fn is_voting(&self) -> bool {
-        matches!(self.role, Role::Member) && self.has_stored_membership() && self.halt.is_none()
+impl RollCall {
+    fn phase(&self, too_many: impl Fn(usize) -> bool) -> Phase {
+        let count = |is: &dyn Fn(&Answer) -> bool| self.answers.iter().filter(|it| is(it)).count();
+        let blank = count(&|it| matches!(it, Answer::Blank { .. }));
+        let lost = count(&|it| *it == Answer::Lost);
+        let had_data =
+            !self.may_found || lost + count(&|it| matches!(it, Answer::Voter { .. })) > 0;
+        if had_data && too_many(blank + lost) {
+            Phase::MajorityLost
+        } else if had_data {
+            Phase::Recovering
+        } else if count(&|it| matches!(it, Answer::Blank { seed, .. } if *seed != self.seed)) > 0 {
+            Phase::SeedMismatch
+        } else {
+            Phase::Forming
+        }
+    }
+}
+
+pub struct Formation {
+    settings: Settings,
+    role: Role,
+    cluster: Cluster,
+    incarnations: CrashVector,
+    halt: Option<Halt>,
+    roll_is_due: ReplicaSet,
+    challenges_to_answer: [Option<u64>; MAX_REPLICAS],
+}
+
+impl Formation {
+    pub fn blank(settings: Settings, random: &mut Rng) -> Self {
+        Self {
+            settings,
+            role: Role::blank(random, 0, true),
+            cluster: Cluster::default(),
+            incarnations: CrashVector::default(),
+            halt: None,
+            roll_is_due: ReplicaSet::EMPTY,
+            challenges_to_answer: Default::default(),
+        }
     }
 
-    pub fn phase(&self) -> Phase {
+    /// Takes another empty state. `seed` names the backup that it holds, if any.
+    pub fn start_over(&mut self, random: &mut Rng, seed: u64, may_found: bool) {
+        self.role = Role::blank(random, seed, may_found);
+    }
+
+    pub fn is_blank(&self) -> bool {
+        matches!(self.role, Role::Blank(_))
+    }
+
+    pub fn is_recovering(&self) -> bool {
+        matches!(self.role, Role::Recovering { .. })
+    }
+
+    /// Whether our incarnation is only borrowed from an earlier run.
+    pub fn is_relaying(&self) -> bool {
+        matches!(self.role, Role::Recovering { is_relaying: true, .. })
+    }
+
+    pub fn is_member(&self) -> bool {
+        matches!(self.role, Role::Member)
+    }
+
+    pub fn cluster_id(&self) -> u64 {
+        self.cluster.id
+    }
+
+    pub fn incarnations(&self) -> &CrashVector {
+        &self.incarnations
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin::new(self.settings.me, self.incarnations[self.settings.me.get()])
+    }
+
+    pub fn halted(&self) -> Option<Halt> {
+        self.halt
+    }
+
+    pub fn halt(&mut self, why: Halt) {
+        self.halt = Some(why);
+    }
+
+    pub fn phase(&self, is_voting: bool, has_machine: bool) -> Phase {
         let too_many =
             |stateless: usize| self.settings.replicas - 1 - stateless < self.recovery_quorum();
         match &self.role {
-            Role::Member if self.is_serving() => Phase::Serving,
-            Role::Member if !self.has_machine() => Phase::Recovering,
+            Role::Member if !has_machine => Phase::Recovering,
+            Role::Member if is_voting => Phase::Serving,
             Role::Recovering { stateless, .. } if too_many(stateless.len()) => Phase::MajorityLost,
             Role::Member if self.origin().incarnation() == Incarnation::FIRST => Phase::Forming,
             Role::Member | Role::Recovering { .. } => Phase::Recovering,
-            Role::Blank(roll) => {
-                let count =
-                    |is: &dyn Fn(&Answer) -> bool| roll.answers.iter().filter(|it| is(it)).count();
-                let blank = count(&|it| matches!(it, Answer::Blank { .. }));
-                let lost = count(&|it| *it == Answer::Lost);
-                let had_data =
-                    !roll.may_found || lost + count(&|it| matches!(it, Answer::Voter { .. })) > 0;
-                if had_data && too_many(blank + lost) {
-                    Phase::MajorityLost
-                } else if had_data {
-                    Phase::Recovering
-                } else if count(
-                    &|it| matches!(it, Answer::Blank { seed, .. } if *seed != roll.seed),
-                ) > 0
-                {
-                    Phase::SeedMismatch
-                } else {
-                    Phase::Forming
-                }
-            }
+            Role::Blank(roll) => roll.phase(too_many),
         }
     }
 
@@ -117,25 +216,22 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.settings.replicas - self.settings.replicas / 2
     }
 
-    pub(super) fn tick_roll_call(&mut self, heartbeat: bool) {
-        if heartbeat {
-            self.peers.iter_mut().for_each(|peer| peer.roll_is_due = true);
-        }
+    /// A blank replica will call the roll of these.
+    pub fn call_roll(&mut self, replicas: ReplicaSet) {
+        replicas.iter().for_each(|replica| self.roll_is_due.insert(replica));
     }
 
-    pub(super) fn on_roll(&mut self, from: ReplicaIndex, challenge: u64) {
-        self.peers[from.get()].challenge_to_answer = Some(challenge);
-        self.peers[from.get()].voting = false;
-        if let Role::Recovering { stateless, .. } = &mut self.role {
-            stateless.insert(from);
-        }
+    pub fn on_roll(&mut self, from: ReplicaIndex, challenge: u64) {
+        self.challenges_to_answer[from.get()] = Some(challenge);
+        self.note_voting(from, false);
     }
 
-    pub(super) fn on_present(
+    pub fn on_present(
         &mut self,
         from: ReplicaIndex,
         cluster: u64,
         present: &ArchivedPresent,
+        random: &mut Rng,
     ) {
         let Role::Blank(roll) = &mut self.role else { return };
         if present.challenge != roll.challenge {
@@ -153,21 +249,20 @@ impl<M: StateMachine, T> Replica<M, T> {
         let known = roll.nonces[from.get()];
         if matches!(answer, Answer::Blank { .. }) && known != nonces[from.get()] {
             if known != 0 {
-                roll.challenge = self.random.u64(..);
+                roll.challenge = random.u64(..);
                 roll.answers = Default::default();
             }
             roll.nonces[from.get()] = nonces[from.get()];
-            self.peers.iter_mut().for_each(|peer| peer.roll_is_due = true);
+            self.roll_is_due = self.settings.peers();
         }
         roll.answers[from.get()] = answer;
     }
 
-    pub(super) fn transmit_roll_call(&mut self, to: ReplicaIndex, out: &mut Rope) {
-        let peer = &mut self.peers[to.get()];
-        let roll_is_due = std::mem::take(&mut peer.roll_is_due);
+    pub fn transmit(&mut self, to: ReplicaIndex, is_voting: bool, out: &mut Outbox<'_>) {
+        let roll_is_due = self.roll_is_due.remove(to);
         // A member that is about to vote has no true answer yet, and is asked again.
-        if let Some(challenge) = peer.challenge_to_answer.take()
-            && (self.is_voting() || !matches!(self.role, Role::Member))
+        if let Some(challenge) = self.challenges_to_answer[to.get()].take()
+            && (is_voting || !self.is_member())
         {
             let (standing, nonces, seed) = match &self.role {
                 Role::Blank(roll) if roll.may_found => (Present::BLANK, roll.nonces, roll.seed),
@@ -175,46 +270,42 @@ impl<M: StateMachine, T> Replica<M, T> {
                 _ => (Present::LOST, PerReplica::default(), 0),
             };
             let incarnation = self.incarnations[to.get()].bits();
-            self.transmit(
-                Message::Present(&Present { challenge, standing, nonces, seed, incarnation }),
-                out,
-            );
+            out.send(Message::Present(&Present { challenge, standing, nonces, seed, incarnation }));
         }
         if let Role::Blank(roll) = &self.role
             && roll_is_due
         {
-            self.transmit(Message::Roll { challenge: roll.challenge }, out);
+            out.send(Message::Roll { challenge: roll.challenge });
         }
     }
 
-    pub(super) fn advance_role(&mut self) {
+    /// Whether a copy of the state would be of use yet.
+    pub fn can_take_a_copy(&self) -> bool {
+        !self.is_blank() && !self.is_relaying()
+    }
+
+    pub fn advance(&mut self, has_machine: bool) -> Option<Change> {
         match self.role {
             Role::Blank(_) => self.conclude_roll_call(),
-            Role::Recovering { is_relaying: true, counted, .. }
-                if counted.len() >= self.recovery_quorum() =>
-            {
-                self.start_recovery(self.origin().incarnation(), false);
+            Role::Recovering { counted, .. } if counted.len() < self.recovery_quorum() => None,
+            Role::Recovering { is_relaying: true, .. } => {
+                Some(self.start_recovery(self.origin().incarnation(), false))
             }
-            Role::Recovering { is_relaying: true, .. } => {}
-            // Retired origins have no payloads to fetch, so recovery always begins with a transfer.
-            _ if !self.has_machine() => self.start_download(self.reachable()),
-            Role::Recovering { counted, .. } if counted.len() >= self.recovery_quorum() => {
-                self.become_member()
-            }
-            _ => {}
+            Role::Recovering { .. } => has_machine.then(|| self.become_member()),
+            Role::Member => None,
         }
     }
 
-    fn conclude_roll_call(&mut self) {
+    fn conclude_roll_call(&mut self) -> Option<Change> {
         let (me, quorum) = (self.settings.me.get(), self.recovery_quorum());
-        let Role::Blank(roll) = &mut self.role else { return };
+        let Role::Blank(roll) = &mut self.role else { return None };
         roll.nonces[me] = roll.nonce;
         let confirmation = Answer::Blank { nonces: roll.nonces, seed: roll.seed };
         if roll.may_found
             && self.settings.peers().iter().all(|it| roll.answers[it.get()] == confirmation)
         {
             let founders = roll.nonces;
-            return self.join_as_founder(founders);
+            return Some(self.join_as_founder(founders));
         }
         let voters = || {
             roll.answers.iter().filter_map(|answer| match *answer {
@@ -225,53 +316,42 @@ impl<M: StateMachine, T> Replica<M, T> {
         let named = voters()
             .find(|&(founders, ours)| founders[me] == roll.nonce && ours == Incarnation::FIRST);
         if let Some((founders, _)) = named {
-            return self.join_as_founder(founders);
+            return Some(self.join_as_founder(founders));
         }
-        let agreed = voters()
-            .find(|(founders, _)| voters().filter(|(it, _)| it == founders).count() >= quorum);
-        let Some((founders, _)) = agreed else { return };
+        let (founders, _) = voters()
+            .find(|(founders, _)| voters().filter(|(it, _)| it == founders).count() >= quorum)?;
         let newest = voters().map(|(_, ours)| ours).max().unwrap_or_default();
         self.cluster = Cluster::founded_by(founders);
-        self.start_recovery(newest, Rule::RelayBeforeNewLife.holds());
         if !Rule::RecoveryBeforeVoting.holds() {
             self.start_recovery(newest, false);
-            self.has_machine = true;
-            self.become_member();
+            return Some(self.become_member());
         }
+        Some(self.start_recovery(newest, Rule::RelayBeforeNewLife.holds()))
     }
 
-    fn join_as_founder(&mut self, founders: PerReplica) {
+    fn join_as_founder(&mut self, founders: PerReplica) -> Change {
         self.cluster = Cluster::founded_by(founders);
         self.incarnations[..self.settings.replicas].fill(Incarnation::FIRST);
         self.role = Role::Member;
-        self.request_sync();
-        self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
+        Change::Founded
     }
 
-    fn start_recovery(&mut self, newest: Incarnation, is_relaying: bool) {
+    fn start_recovery(&mut self, newest: Incarnation, is_relaying: bool) -> Change {
         let own = if is_relaying { newest } else { newest.next_life() };
         self.incarnations[self.settings.me.get()] = own;
-        self.drop_machine();
         let (counted, stateless) = Default::default();
         self.role = Role::Recovering { is_relaying, counted, stateless };
-        self.download = None;
-        self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
+        Change::RecoveryBegun
     }
 
-    fn become_member(&mut self) {
+    fn become_member(&mut self) -> Change {
         self.role = Role::Member;
-        self.start_log_afresh();
-        self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
-    }
-
-    /// Whether our incarnation is only borrowed from an earlier run.
-    pub(super) fn is_relaying(&self) -> bool {
-        matches!(self.role, Role::Recovering { is_relaying: true, .. })
+        Change::Recovered
     }
 
     /// A voter whose ballot we have absorbed counts if it had our new incarnation on disk: from
     /// then on, its messages void any vote that we cast before.
-    pub(super) fn count_for_recovery(&mut self, voter: ReplicaIndex, stored: Incarnation) {
+    pub fn count_for_recovery(&mut self, voter: ReplicaIndex, stored: Incarnation) {
         if let Role::Recovering { counted, .. } = &mut self.role
             && (stored == self.incarnations[self.settings.me.get()]
                 || !Rule::RecoveryIsStored.holds())
@@ -280,13 +360,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    pub(super) fn forget_for_recovery(&mut self, replica: ReplicaIndex) {
-        if let Role::Recovering { counted, .. } = &mut self.role {
-            counted.remove(replica);
-        }
-    }
-
-    pub(super) fn note_voting(&mut self, replica: ReplicaIndex, voting: bool) {
+    pub fn note_voting(&mut self, replica: ReplicaIndex, voting: bool) {
         if let Role::Recovering { stateless, .. } = &mut self.role {
             stateless.remove(replica);
             if !voting {
@@ -295,10 +369,58 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    pub(super) fn on_superseded(&mut self, newer: Incarnation) {
-        match self.role {
-            Role::Recovering { .. } => self.start_recovery(newer, Rule::RelayBeforeNewLife.holds()),
-            _ => self.halt = Some(Halt::Superseded),
+    pub fn on_restart_of(&mut self, peer: ReplicaIndex, newer: Incarnation) {
+        self.incarnations[peer.get()] = newer;
+        self.roll_is_due.remove(peer);
+        if let Role::Recovering { counted, .. } = &mut self.role
+            && Rule::ForgetOldRun.holds()
+        {
+            counted.remove(peer);
         }
+    }
+
+    /// The cluster knows of this run of ours, which is not the present one.
+    pub fn on_superseded(&mut self, newer: Incarnation) -> Option<Change> {
+        if self.is_recovering() {
+            return Some(self.start_recovery(newer, Rule::RelayBeforeNewLife.holds()));
+        }
+        self.halt(Halt::Superseded);
+        None
+    }
+
+    /// Its part of a state record in the log.
+    pub fn put(&self, out: &mut Vec<u8>) {
+        if let Role::Blank(roll) = &self.role {
+            out.push(roll.may_found.into());
+            out.put_u64(roll.nonce);
+            return out.put_u64(roll.seed);
+        }
+        for replica in 0..self.settings.replicas {
+            out.put_u64(self.cluster.founders[replica]);
+            out.put_u64(self.incarnations[replica].bits());
+        }
+    }
+
+    pub fn read_blank(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
+        let Role::Blank(roll) = &mut self.role else { return Err(Malformed) };
+        (roll.may_found, roll.nonce, roll.seed) = (reader.u8()? != 0, reader.u64()?, reader.u64()?);
+        Ok(())
+    }
+
+    pub fn read_member(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
+        let mut founders = PerReplica::default();
+        for (founder, known) in
+            founders[..self.settings.replicas].iter_mut().zip(&mut self.incarnations)
+        {
+            (*founder, *known) = (reader.u64()?, Incarnation::from_bits(reader.u64()?));
+        }
+        (self.role, self.cluster) = (Role::Member, Cluster::founded_by(founders));
+        Ok(())
+    }
+
+    /// Ids that were issued but never synced must not be issued again.
+    pub fn begin_next_boot(&mut self) {
+        let own = &mut self.incarnations[self.settings.me.get()];
+        *own = own.next_boot();
     }
 }

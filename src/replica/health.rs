@@ -1,12 +1,12 @@
 //! Whether a request would succeed now: a replica that hears its peers may still be stuck.
 
-use super::Replica;
-use super::log::Ticket;
-use super::machine::StateMachine;
-use crate::lattice::{MAX_REPLICAS, ReplicaSet, Seq};
+use super::log::{Log, Ticket};
+use super::peers::Peers;
+use crate::agreement::Gla;
+use crate::lattice::{MAX_REPLICAS, ReplicaIndex, Seq};
 
 /// What should take milliseconds is stuck after this long.
-const STUCK_MS: u64 = 1000;
+pub const STUCK_MS: u64 = 1000;
 
 /// Why a replica that has its state cannot be relied on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,35 +42,26 @@ pub struct Health {
     peers: [Watch<Seq>; MAX_REPLICAS],
 }
 
-impl<M: StateMachine, T> Replica<M, T> {
-    pub(super) fn tick_health(&mut self) {
-        let (now_ms, seq) = (self.now.monotonic_ms, self.gla.seq());
-        let is_writing = self.has_write() || self.log.is_syncing();
-        self.health.disk.look(self.log.last_synced(), is_writing, now_ms);
-        self.health.agreement.look(seq, !self.gla.is_idle(), now_ms);
-        for (watch, peer) in self.health.peers.iter_mut().zip(&self.peers) {
-            watch.look(peer.stored_seq, peer.stored_seq < seq, now_ms);
+impl Health {
+    pub fn tick(&mut self, log: &Log, has_write: bool, gla: &Gla, peers: &Peers, now_ms: u64) {
+        self.disk.look(log.last_synced(), has_write || log.is_syncing(), now_ms);
+        self.agreement.look(gla.seq(), !gla.is_idle(), now_ms);
+        for (watch, peer) in self.peers.iter_mut().zip(peers.iter()) {
+            watch.look(peer.stored_seq, peer.stored_seq < gla.seq(), now_ms);
         }
     }
 
-    pub fn hindrance(&self) -> Option<Hindrance> {
-        let is_old = |since_ms| self.now.monotonic_ms >= since_ms + STUCK_MS;
-        let mut parked = self.peers.iter().filter(|it| it.linked).map(|it| &it.parked);
-        if self.health.disk.is_stuck {
+    pub fn hindrance(&self, is_catching_up: bool) -> Option<Hindrance> {
+        if self.disk.is_stuck {
             Some(Hindrance::Disk)
-        } else if self.download.is_some() || parked.any(|it| it.since_ms().is_some_and(is_old)) {
+        } else if is_catching_up {
             Some(Hindrance::CatchingUp)
         } else {
-            self.health.agreement.is_stuck.then_some(Hindrance::Agreement)
+            self.agreement.is_stuck.then_some(Hindrance::Agreement)
         }
     }
 
-    /// Those of `reachable` that keep up.
-    pub fn healthy(&self) -> ReplicaSet {
-        let keeps_up = |replica: &crate::lattice::ReplicaIndex| match *replica == self.settings.me {
-            true => self.hindrance().is_none(),
-            false => !self.health.peers[replica.get()].is_stuck,
-        };
-        self.reachable().iter().filter(keeps_up).collect()
+    pub fn keeps_up(&self, peer: ReplicaIndex) -> bool {
+        !self.peers[peer.get()].is_stuck
     }
 }

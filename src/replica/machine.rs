@@ -85,6 +85,8 @@ pub trait StateMachine: 'static {
 /// A batch's bytes, which a machine may keep instead of copying a large value out of them.
 pub struct Batch(pub(crate) Rc<Vec<u8>>);
 
+pub type MachineFactory<M> = Rc<dyn Fn() -> M>;
+
 /// The chunks of a [`StateMachine::snapshot`].
 pub type Snapshot = Box<dyn Iterator<Item = Vec<u8>>>;
 

@@ -6,7 +6,7 @@ use rkyv::{Archive, Serialize};
 
 use crate::agreement::Ballot;
 use crate::base::codec::Malformed;
-use crate::lattice::{MAX_REPLICAS, Seq, SetView};
+use crate::lattice::{Incarnation, MAX_REPLICAS, Seq, SetView};
 
 pub type WireWord = rkyv::Archived<u64>;
 pub type PerReplica = [u64; MAX_REPLICAS];
@@ -104,7 +104,11 @@ impl Present {
     pub const VOTER: u8 = 2;
 }
 
-impl<'a> ArchivedStatus<'a> {
+impl ArchivedStatus<'_> {
+    pub fn stored_incarnation(&self) -> Incarnation {
+        Incarnation::from_bits(self.stored_incarnation.into())
+    }
+
     pub fn ballot(&self) -> Result<Ballot<'_, WireWord>, Malformed> {
         let ballot = Ballot {
             seq: Seq(self.seq.into()),

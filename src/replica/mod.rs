@@ -6,6 +6,7 @@
 //! [`Replica::take_write`]. `advance` is also due after [`Replica::pause_ms`].
 
 mod barrier;
+mod catch_up;
 mod clocks;
 mod counters;
 mod download;
@@ -18,108 +19,46 @@ mod learner;
 mod log;
 mod machine;
 pub mod message;
+mod outbox;
 mod parked;
 mod payloads;
+mod peers;
+mod persistence;
 mod requests;
+mod settings;
 mod survey;
 mod upload;
 mod window;
-
-use std::rc::Rc;
 
 #[cfg(feature = "internals")]
 pub use barrier::BarrierId;
 pub use barrier::Barriers;
 pub use clocks::ClusterTime;
 pub use counters::{Counters, Histogram};
+pub use formation::{Halt, Phase};
 pub use health::Hindrance;
-pub use log::{Checkpoint, Loader, Ticket, Write};
+pub use log::Ticket;
 pub(crate) use machine::effects_in;
-pub use machine::{Batch, Effects, Snapshot, StateMachine, Upkeep};
+pub use machine::{Batch, Effects, MachineFactory, Snapshot, StateMachine, Upkeep};
+pub use persistence::{Checkpoint, Loader, Write};
 pub use requests::{Completion, Failure, Request};
+pub use settings::{Now, Settings};
 
 use crate::agreement::Gla;
-use crate::lattice::{Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, Seq};
+use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
 use clocks::Clocks;
-use download::Download;
-use exchange::Peer;
-use formation::{Cluster, Role};
-use health::Health;
+use download::Downloads;
+use fetch::Fetching;
+use formation::{Change, Formation};
+use health::{Health, STUCK_MS};
 use learner::Learner;
 use log::Log;
 use payloads::Payloads;
+use peers::Peers;
 use requests::Requests;
-use survey::Survey;
-
-const TICK_MS: u64 = 5;
-const HEARTBEAT_MS: u64 = 200;
-/// A peer that has been silent for this long is not waited for.
-const SILENCE_MS: u64 = 700;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Settings {
-    pub me: ReplicaIndex,
-    pub replicas: usize,
-    pub has_disk: bool,
-    pub request_timeout_ms: u64,
-    /// The cap on `LV`. A replica that is further behind gets a state transfer.
-    pub history_bytes: usize,
-    /// At the latest, large updates wait once this much of our own is not yet learned.
-    pub unlearned_bytes: usize,
-    /// About how much payload one `poll_transmit` hands out.
-    pub transmit_bytes: usize,
-}
-
-impl Settings {
-    pub fn new(me: ReplicaIndex, replicas: usize, has_disk: bool, request_timeout_ms: u64) -> Self {
-        Self {
-            me,
-            replicas,
-            has_disk,
-            request_timeout_ms,
-            history_bytes: 32 << 20,
-            unlearned_bytes: 8 << 20,
-            transmit_bytes: 1 << 20,
-        }
-    }
-
-    pub fn peers(&self) -> ReplicaSet {
-        ReplicaSet::all(self.replicas).without(ReplicaSet::of(self.me))
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Now {
-    /// For timeouts.
-    pub monotonic_ms: u64,
-    /// Since the Unix epoch, for expiry. It may be wrong and may jump.
-    pub wall_ms: u64,
-}
-
-/// What a replica is doing, from the least ready to the most.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Phase {
-    /// So many replicas have no state that the rest cannot restore them.
-    MajorityLost,
-    /// The replicas were not all restored from the same backup.
-    SeedMismatch,
-    /// It has no state, and waits for every member of a new cluster or enough of an old one.
-    #[default]
-    Forming,
-    Recovering,
-    Serving,
-}
-
-/// Why a replica must not go on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Halt {
-    /// The cluster knows of a later run of this replica.
-    Superseded,
-    /// A majority belongs to another cluster than our state does.
-    ForeignCluster,
-}
-
-pub type MachineFactory<M> = Rc<dyn Fn() -> M>;
+use settings::{HEARTBEAT_MS, TICK_MS};
+use survey::{Mark, Surveys, retirable};
+use upload::Uploads;
 
 /// `T` tells the caller whose operation a completion belongs to.
 pub struct Replica<M: StateMachine, T> {
@@ -129,12 +68,8 @@ pub struct Replica<M: StateMachine, T> {
     now: Now,
     next_tick_ms: u64,
     next_heartbeat_ms: u64,
-    role: Role,
-    cluster: Cluster,
-    /// The crash vector. Answers from older incarnations than these do not count.
-    incarnations: [Incarnation; MAX_REPLICAS],
-    halt: Option<Halt>,
-    peers: Vec<Peer>,
+    formation: Formation,
+    peers: Peers,
     gla: Gla,
     barriers: Barriers,
     payloads: Payloads,
@@ -143,13 +78,12 @@ pub struct Replica<M: StateMachine, T> {
     has_machine: bool,
     requests: Requests<M, T>,
     log: Log,
-    download: Option<Download<M>>,
-    /// Extra room for the payloads that pile up during a state transfer.
-    download_allowance: usize,
-    next_download_ms: u64,
+    fetching: Fetching,
+    downloads: Downloads<M>,
+    uploads: Uploads,
     clocks: Clocks,
     health: Health,
-    survey: Survey,
+    surveys: Surveys,
     upkeep_is_due: bool,
     next_upkeep_update_ms: u64,
     counters: Counters,
@@ -160,7 +94,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     pub fn blank(settings: Settings, new_machine: MachineFactory<M>, entropy: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(entropy);
         Self {
-            role: Role::blank(&mut random, 0, true),
+            formation: Formation::blank(settings, &mut random),
             learner: Learner::new(new_machine()),
             has_machine: true,
             requests: Requests::new(&settings),
@@ -170,20 +104,17 @@ impl<M: StateMachine, T> Replica<M, T> {
             now: Now::default(),
             next_tick_ms: 0,
             next_heartbeat_ms: 0,
-            cluster: Cluster::default(),
-            incarnations: Default::default(),
-            halt: None,
-            peers: (0..settings.replicas).map(|_| Peer::default()).collect(),
+            peers: Peers::new(&settings),
             gla: Gla::new(settings.me, settings.replicas, settings.has_disk),
             barriers: Barriers::new(settings.me, settings.replicas),
             payloads: Payloads::default(),
-            log: Log::new(),
-            download: None,
-            download_allowance: 0,
-            next_download_ms: 0,
+            log: Log::new(settings),
+            fetching: Fetching::new(settings),
+            downloads: Downloads::new(settings),
+            uploads: Uploads::new(settings),
             clocks: Clocks::default(),
             health: Health::default(),
-            survey: Survey::default(),
+            surveys: Surveys::new(settings),
             upkeep_is_due: false,
             next_upkeep_update_ms: 0,
             counters: Counters::default(),
@@ -192,14 +123,14 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Makes a blank replica one that is known to have had state: it never founds a cluster.
     pub fn having_lost_state(mut self) -> Self {
-        self.role = Role::blank(&mut self.random, 0, false);
+        self.formation.start_over(&mut self.random, 0, false);
         self
     }
 
     /// Gives a blank replica the contents of a backup, whose checksum is `seed`. They count only
     /// if a cluster is founded on them, which takes the same seed on every replica.
     pub fn seeded(mut self, machine: M, seed: u64) -> Self {
-        self.role = Role::blank(&mut self.random, seed, true);
+        self.formation.start_over(&mut self.random, seed, true);
         self.learner = Learner::new(machine);
         self
     }
@@ -228,6 +159,27 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
+    fn advance_role(&mut self) {
+        if let Some(change) = self.formation.advance(self.has_machine) {
+            self.follow(change);
+        } else if !self.has_machine && self.formation.can_take_a_copy() {
+            // Retired origins have no payloads to fetch, so recovery always begins with a transfer.
+            self.start_download(self.peers.heard(self.now.monotonic_ms));
+        }
+    }
+
+    fn follow(&mut self, change: Change) {
+        match change {
+            Change::Founded => _ = self.log.request_sync(),
+            Change::RecoveryBegun => {
+                self.drop_machine();
+                self.downloads.abandon();
+            }
+            Change::Recovered => self.log.start_afresh(),
+        }
+        self.peers.owe_all_a_status();
+    }
+
     fn pass_barriers(&mut self) {
         if !self.awaits_barrier() {
             return self.barriers.abandon();
@@ -244,8 +196,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn ask_for_barrier(&mut self, replicas: ReplicaSet) {
         for replica in replicas.iter() {
-            self.peers[replica.get()].status_is_due |=
-                self.barriers.question_for(replica).is_some();
+            self.peers[replica].status_is_due |= self.barriers.question_for(replica).is_some();
         }
     }
 
@@ -262,14 +213,9 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn truncate_history(&mut self) {
-        let peers = self.settings.peers().iter().map(|peer| &self.peers[peer.get()]);
-        let (slowest, allowance) = peers.fold((Seq(u64::MAX), 0), |(seq, allowance), peer| {
-            (
-                seq.min(peer.stored_seq),
-                peer.upload.as_ref().map_or(0, |it| it.allowance()).max(allowance),
-            )
-        });
-        self.payloads.truncate(slowest, self.settings.history_bytes + allowance);
+        let slowest = self.settings.peers().iter().map(|peer| self.peers[peer].stored_seq).min();
+        let cap = self.settings.history_bytes + self.uploads.allowance();
+        self.payloads.truncate(slowest.unwrap_or(Seq(u64::MAX)), cap);
     }
 
     fn tick(&mut self) {
@@ -277,7 +223,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         let heartbeat = now_ms >= self.next_heartbeat_ms;
         if heartbeat {
             self.next_heartbeat_ms = now_ms + HEARTBEAT_MS;
-            self.log_lazily();
+            self.log.store_seq(self.gla.seq());
+            self.formation.call_roll(self.settings.peers());
             self.truncate_history();
         }
         self.requests.expire(now_ms, &self.settings);
@@ -289,19 +236,20 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.ask_for_barrier(self.settings.peers());
         }
         for peer in self.settings.peers().iter() {
-            let peer = &mut self.peers[peer.get()];
+            let peer = &mut self.peers[peer];
             peer.status_is_due |= heartbeat || peer.told_seq < self.gla.seq();
         }
-        self.tick_roll_call(heartbeat);
-        self.tick_transfers();
-        self.tick_health();
+        self.uploads.tick(&self.peers, now_ms);
+        let is_behind = !self.has_machine || !self.fetching.waiting().is_empty();
+        self.downloads.tick(is_behind, &self.peers, now_ms);
+        self.health.tick(&self.log, self.has_write(), &self.gla, &self.peers, now_ms);
         if self.is_serving() {
             self.run_upkeep();
         }
     }
 
     fn run_upkeep(&mut self) {
-        let mut upkeep = Upkeep::new(self.survey.horizon(), self.now.wall_ms);
+        let mut upkeep = Upkeep::new(self.surveys.horizon(), self.now.wall_ms);
         upkeep.cluster = self.clocks.read(self.settings.replicas, 0, self.now);
         self.learner.machine.upkeep(&mut upkeep);
         self.upkeep_is_due = upkeep.again;
@@ -314,17 +262,34 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
+    fn tick_survey(&mut self, wants_horizon: bool) {
+        self.apply_learned();
+        let (held, now_ms) = (self.payloads.held(), self.now.monotonic_ms);
+        self.surveys.conclude(&mut self.gla, held, &self.log);
+        let incarnations = *self.formation.incarnations();
+        if self.surveys.can_start(now_ms)
+            && (wants_horizon || retirable(held, &incarnations).next().is_some())
+        {
+            let mark = Mark { time: self.learner.latest_time, incarnations };
+            self.surveys.start(mark, &self.gla, &mut self.log, now_ms);
+            self.peers.owe_all_a_status();
+        }
+    }
+
     /// How long the replica may be left alone if nothing arrives.
     pub fn pause_ms(&self) -> u64 {
         if self.needs_barrier() && self.is_serving() {
             return barrier::OVERLAP_MS;
         }
-        let mut peers = self.settings.peers().iter().map(|peer| &self.peers[peer.get()]);
+        let waiting = self.fetching.waiting();
+        let needs_attention = |it: ReplicaIndex| {
+            self.peers[it].linked
+                && (self.peers[it].told_seq < self.gla.seq() || waiting.contains(it))
+        };
         let busy = self.requests.len() > 0
             || self.is_voting() && !self.gla.is_idle()
             || self.upkeep_is_due
-            || peers
-                .any(|it| it.linked && (it.told_seq < self.gla.seq() || it.parked.is_waiting()));
+            || self.settings.peers().iter().any(needs_attention);
         let until_heartbeat = self.next_heartbeat_ms.saturating_sub(self.now.monotonic_ms);
         if busy { TICK_MS } else { until_heartbeat.max(TICK_MS) }
     }
@@ -341,22 +306,37 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.is_voting() && self.has_machine
     }
 
-    fn origin(&self) -> Origin {
-        Origin::new(self.settings.me, self.incarnations[self.settings.me.get()])
+    fn is_voting(&self) -> bool {
+        let is_stored = !self.settings.has_disk || self.log.stored().member;
+        self.formation.is_member() && is_stored && self.halted().is_none()
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.formation.phase(self.is_voting(), self.has_machine)
     }
 
     /// This replica, and the voters that it has heard from lately.
     pub fn reachable(&self) -> ReplicaSet {
-        let heard = |replica: &ReplicaIndex| {
-            let peer = &self.peers[replica.get()];
-            peer.linked && peer.voting && self.now.monotonic_ms < peer.heard_ms + SILENCE_MS
-        };
-        self.settings.peers().iter().filter(heard).chain([self.settings.me]).collect()
+        self.peers.heard(self.now.monotonic_ms).iter().chain([self.settings.me]).collect()
+    }
+
+    pub fn hindrance(&self) -> Option<Hindrance> {
+        let long_ago_ms = self.now.monotonic_ms.checked_sub(STUCK_MS);
+        let ahead = long_ago_ms.map_or(ReplicaSet::EMPTY, |ms| self.fetching.waiting_since(ms));
+        let is_left_behind = ahead.iter().any(|peer| self.peers[peer].linked);
+        self.health.hindrance(self.downloads.is_running() || is_left_behind)
+    }
+
+    /// Those of `reachable` that keep up.
+    pub fn healthy(&self) -> ReplicaSet {
+        let peers = self.peers.heard(self.now.monotonic_ms);
+        let me = self.hindrance().is_none().then_some(self.settings.me);
+        peers.iter().filter(|&peer| self.health.keeps_up(peer)).chain(me).collect()
     }
 
     /// How many sequences a peer was behind when it last spoke.
     pub fn lag_of(&self, peer: ReplicaIndex) -> u64 {
-        self.gla.seq().0.saturating_sub(self.peers[peer.get()].seq.0)
+        self.gla.seq().0.saturating_sub(self.peers[peer].seq.0)
     }
 
     pub fn settings(&self) -> &Settings {
@@ -364,7 +344,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     pub fn halted(&self) -> Option<Halt> {
-        self.halt
+        self.formation.halted()
     }
 
     pub fn gla(&self) -> &Gla {

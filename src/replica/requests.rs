@@ -236,7 +236,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn has_room_for_small(&self) -> bool {
         self.requests.window.has_spare_batch()
             && self.requests.window.is_ajar(self.requests.open_batch.len())
-            && !self.log.is_backed_up(&self.settings)
+            && !self.log.is_backed_up()
     }
 
     fn has_room_for(&self, pending: &Pending<M, T>) -> bool {
@@ -250,7 +250,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn run(&mut self, mut pending: Pending<M, T>, time: ClusterTime) {
-        let origin = self.origin();
+        let origin = self.formation.origin();
         let requests = &mut self.requests;
         let update = match &mut pending.request {
             Request::Update(update) => update,
@@ -303,6 +303,6 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     pub(super) fn own_id(&self, counter: u64) -> CommandId {
-        CommandId { origin: self.origin(), counter }
+        CommandId { origin: self.formation.origin(), counter }
     }
 }

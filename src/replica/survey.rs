@@ -9,25 +9,34 @@
 //! One survey *settles* the stamps up to the highest that was learned when it began. The next makes
 //! sure that everyone has seen all of those, and that is the horizon.
 
-use super::Replica;
-use super::log::Ticket;
-use super::machine::StateMachine;
+use super::formation::CrashVector;
+use super::log::{Log, Ticket};
+use super::peers::ByReplica;
+use super::settings::Settings;
+use crate::agreement::Gla;
 use crate::base::rules::Rule;
-use crate::lattice::{
-    CommandSet, Incarnation, Lattice, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, SetView,
-    Stamp, Word,
-};
+use crate::lattice::{CommandSet, Lattice, Origin, ReplicaIndex, ReplicaSet, SetView, Stamp, Word};
 
 const INTERVAL_MS: u64 = 100;
 
+/// How far the replica had got when a survey began.
 #[derive(Clone, Copy, Default)]
-struct Mark {
-    time: u64,
-    incarnations: [Incarnation; MAX_REPLICAS],
+pub struct Mark {
+    pub time: u64,
+    pub incarnations: CrashVector,
 }
 
+/// Our side of a survey, be it a peer's or our own.
 #[derive(Default)]
-pub struct Survey {
+struct Reply {
+    id: u64,
+    /// The write after which we may answer.
+    ticket: Ticket,
+    is_owed: bool,
+}
+
+pub struct Surveys {
+    settings: Settings,
     id: u64,
     running: Option<Mark>,
     unanswered: ReplicaSet,
@@ -35,9 +44,24 @@ pub struct Survey {
     next_start_ms: u64,
     settled: Mark,
     horizon_time: u64,
+    replies: ByReplica<Reply>,
 }
 
-impl Survey {
+impl Surveys {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            id: 0,
+            running: None,
+            unanswered: ReplicaSet::EMPTY,
+            held: CommandSet::default(),
+            next_start_ms: 0,
+            settled: Mark::default(),
+            horizon_time: 0,
+            replies: ByReplica::new(&settings),
+        }
+    }
+
     pub fn horizon(&self) -> Stamp {
         if self.horizon_time == 0 { Stamp::ZERO } else { Stamp::last_at(self.horizon_time) }
     }
@@ -61,83 +85,67 @@ impl Survey {
         }
     }
 
-    pub fn abandon(&mut self) {
-        self.running = None;
-        self.unanswered = ReplicaSet::EMPTY;
+    pub fn on_restart_of(&mut self, peer: ReplicaIndex) {
+        self.replies[peer] = Reply::default();
+        if Rule::SurveyEndsOnRestart.holds() {
+            (self.running, self.unanswered) = (None, ReplicaSet::EMPTY);
+        }
     }
-}
 
-/// Our side of a peer's survey.
-#[derive(Default)]
-pub struct SurveyReply {
-    id: u64,
-    /// The write after which we may answer.
-    ticket: Ticket,
-    pub is_owed: bool,
-}
-
-impl SurveyReply {
-    pub fn mark_sent(&mut self) {
-        self.is_owed = false;
-    }
-}
-
-impl<M: StateMachine, T> Replica<M, T> {
-    pub(super) fn tick_survey(&mut self, wants_horizon: bool) {
-        self.apply_learned();
-        let (me, survey) = (self.settings.me, &self.survey);
-        if let Some(mark) = survey.running
-            && survey.unanswered.is_empty()
-            && self.survey_answer_for(me) == survey.id
-            && (self.gla.learned().contains(&survey.held) || !Rule::SurveyLearnsWhatIsHeld.holds())
+    /// Ends our survey if it can end, and retires what that allows of the origins in `commands`.
+    pub fn conclude(&mut self, gla: &mut Gla, commands: &CommandSet, log: &Log) {
+        if let Some(mark) = self.running
+            && self.unanswered.is_empty()
+            && self.answer_for(self.settings.me, log) == self.id
+            && (gla.learned().contains(&self.held) || !Rule::SurveyLearnsWhatIsHeld.holds())
         {
-            let before = std::mem::replace(&mut self.survey.settled, mark);
+            let before = std::mem::replace(&mut self.settled, mark);
             let before = if Rule::HorizonTakesTwoSurveys.holds() { before } else { mark };
-            self.survey.horizon_time = before.time;
-            self.survey.running = None;
-            for origin in self.retirable(&before.incarnations).collect::<Vec<_>>() {
-                self.gla.retire_before(origin);
-            }
+            (self.horizon_time, self.running) = (before.time, None);
+            retirable(commands, &before.incarnations).for_each(|origin| gla.retire_before(origin));
         }
-        if self.survey.running.is_some()
-            || self.now.monotonic_ms < self.survey.next_start_ms
-            || !wants_horizon && self.retirable(&self.incarnations).next().is_none()
-        {
-            return;
-        }
-        let survey = &mut self.survey;
-        survey.id += 1;
-        survey.running =
-            Some(Mark { time: self.learner.latest_time, incarnations: self.incarnations });
-        survey.next_start_ms = self.now.monotonic_ms + INTERVAL_MS;
-        survey.unanswered = self.settings.peers();
-        survey.held.clone_from(self.gla.accepted());
-        survey.held.join(self.gla.buffered());
-        self.peers.iter_mut().for_each(|peer| peer.status_is_due = true);
-        self.on_survey(me, self.survey.id);
     }
 
-    /// The origins before which entries could be dropped, given these current incarnations.
-    fn retirable(&self, current: &[Incarnation; MAX_REPLICAS]) -> impl Iterator<Item = Origin> {
-        self.payloads.held().view().origins().filter_map(|origin| {
-            let current = *current.get(origin.replica().get())?;
-            (origin.incarnation() < current).then(|| Origin::new(origin.replica(), current))
-        })
+    pub fn can_start(&self, now_ms: u64) -> bool {
+        self.running.is_none() && now_ms >= self.next_start_ms
+    }
+
+    /// Every peer must then be sent a status.
+    pub fn start(&mut self, mark: Mark, gla: &Gla, log: &mut Log, now_ms: u64) {
+        self.id += 1;
+        self.running = Some(mark);
+        self.next_start_ms = now_ms + INTERVAL_MS;
+        self.unanswered = self.settings.peers();
+        self.held.clone_from(gla.accepted());
+        self.held.join(gla.buffered());
+        self.on_question(self.settings.me, self.id, log);
     }
 
     /// Called once the learned set that came with the question is ours too.
-    pub(super) fn on_survey(&mut self, from: ReplicaIndex, id: u64) {
-        if id > self.peers[from.get()].survey.id {
-            let ticket = self.request_sync();
-            self.peers[from.get()].survey = SurveyReply { id, ticket, is_owed: false };
+    pub fn on_question(&mut self, from: ReplicaIndex, id: u64, log: &mut Log) {
+        let reply = &mut self.replies[from];
+        if id > reply.id {
+            (reply.id, reply.ticket) = (id, log.request_sync());
         }
-        self.peers[from.get()].survey.is_owed = true;
-        self.peers[from.get()].status_is_due |= self.survey_answer_for(from) != 0;
+        reply.is_owed = true;
     }
 
-    pub(super) fn survey_answer_for(&self, asker: ReplicaIndex) -> u64 {
-        let reply = &self.peers[asker.get()].survey;
-        let is_stored = self.log.has_synced(reply.ticket) || !Rule::SurveyAnswerIsSynced.holds();
+    /// Zero if none is due.
+    pub fn answer_for(&self, asker: ReplicaIndex, log: &Log) -> u64 {
+        let reply = &self.replies[asker];
+        let is_stored = log.has_synced(reply.ticket) || !Rule::SurveyAnswerIsSynced.holds();
         if reply.is_owed && is_stored { reply.id } else { 0 }
     }
+
+    pub fn mark_answered(&mut self, asker: ReplicaIndex) {
+        self.replies[asker].is_owed = false;
+    }
+}
+
+/// The origins before which entries of `commands` could be dropped, given these incarnations.
+pub fn retirable(commands: &CommandSet, current: &CrashVector) -> impl Iterator<Item = Origin> {
+    commands.view().origins().filter_map(|origin| {
+        let current = *current.get(origin.replica().get())?;
+        (origin.incarnation() < current).then(|| Origin::new(origin.replica(), current))
+    })
 }

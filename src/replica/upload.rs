@@ -4,10 +4,11 @@
 
 use std::collections::VecDeque;
 
-use super::Replica;
-use super::machine::{Snapshot, StateMachine};
+use super::machine::Snapshot;
 use super::message::Message;
-use crate::base::rope::Rope;
+use super::outbox::Outbox;
+use super::peers::{ByReplica, Peers};
+use super::settings::Settings;
 use crate::lattice::{ReplicaIndex, Seq};
 
 /// In place of a chunk's index, from either end: it has no such transfer.
@@ -22,7 +23,7 @@ pub const CROSSING_MS: u64 = 300;
 const UNFINISHED_LINGER_MS: u64 = 60_000;
 const FINISHED_LINGER_MS: u64 = 6000;
 
-pub struct Upload {
+struct Upload {
     id: u64,
     seq: Seq,
     /// The index of the first of `unacknowledged`. The last chunk of all is `None`.
@@ -39,35 +40,17 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn allowance(&self) -> usize {
-        ALLOWANCE_FACTOR * self.drawn_bytes
-    }
-
-    pub fn is_sending(&self) -> bool {
-        self.rest.is_some() || self.sent < self.unacknowledged.len()
-    }
-
-    /// What was not acknowledged may have been lost.
-    pub fn rewind(&mut self) {
-        self.sent = 0;
-    }
-
-    /// The receiver is still catching up.
-    pub fn prolong(&mut self, now_ms: u64) {
-        self.wanted_ms = now_ms;
-    }
-
     /// `receiver_seq` is where the receiver stands, if it votes.
-    pub fn has_expired(&self, now_ms: u64, receiver_seq: Option<Seq>) -> bool {
+    fn has_expired(&self, now_ms: u64, receiver_seq: Option<Seq>) -> bool {
         let is_finished = receiver_seq >= Some(self.seq);
         now_ms
             > self.wanted_ms + if is_finished { FINISHED_LINGER_MS } else { UNFINISHED_LINGER_MS }
     }
 
     fn on_pull(&mut self, index: u64, now_ms: u64) {
-        self.prolong(now_ms);
+        self.wanted_ms = now_ms;
         if index == self.first && now_ms >= self.sent_ms + CROSSING_MS {
-            self.rewind();
+            self.sent = 0;
         }
         while self.first < index
             && let Some(chunk) = self.unacknowledged.pop_front()
@@ -94,45 +77,88 @@ impl Upload {
     }
 }
 
-impl<M: StateMachine, T> Replica<M, T> {
-    pub(super) fn on_pull(&mut self, from: ReplicaIndex, id: u64, index: u64) {
-        let now_ms = self.now.monotonic_ms;
-        if index == REFUSED {
-            self.peers[from.get()].upload.take_if(|it| it.id == id);
-            return;
-        } else if let Some(upload) = self.peers[from.get()].upload.as_mut().filter(|it| it.id == id)
-        {
-            return upload.on_pull(index, now_ms);
+pub struct Uploads {
+    settings: Settings,
+    running: ByReplica<Option<Upload>>,
+    to_refuse: ByReplica<Option<u64>>,
+}
+
+impl Uploads {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, running: ByReplica::new(&settings), to_refuse: ByReplica::new(&settings) }
+    }
+
+    /// How much more history to keep for those who copy from us.
+    pub fn allowance(&self) -> usize {
+        self.running.iter().flatten().map(|it| ALLOWANCE_FACTOR * it.drawn_bytes).max().unwrap_or(0)
+    }
+
+    pub fn is_sending_to(&self, peer: ReplicaIndex) -> bool {
+        let upload = self.running[peer].as_ref();
+        upload.is_some_and(|it| it.rest.is_some() || it.sent < it.unacknowledged.len())
+    }
+
+    /// What was not acknowledged may have been lost.
+    pub fn on_new_link(&mut self, peer: ReplicaIndex) {
+        self.running[peer].iter_mut().for_each(|upload| upload.sent = 0);
+    }
+
+    pub fn on_restart_of(&mut self, peer: ReplicaIndex) {
+        (self.running[peer], self.to_refuse[peer]) = (None, None);
+    }
+
+    /// The receiver is still catching up.
+    pub fn prolong(&mut self, peer: ReplicaIndex, now_ms: u64) {
+        self.running[peer].iter_mut().for_each(|upload| upload.wanted_ms = now_ms);
+    }
+
+    pub fn tick(&mut self, peers: &Peers, now_ms: u64) {
+        for (upload, peer) in self.running.iter_mut().zip(peers.iter()) {
+            upload.take_if(|it| it.has_expired(now_ms, peer.voting.then_some(peer.seq)));
         }
-        if index > 0 || !self.is_voting() || !self.has_machine() {
-            self.peers[from.get()].transfer_to_refuse = Some(id);
-            return;
+    }
+
+    /// Says whether it asks for a new transfer, which the caller must `start` or `refuse`.
+    #[must_use]
+    pub fn on_pull(&mut self, from: ReplicaIndex, id: u64, index: u64, now_ms: u64) -> bool {
+        match self.running[from].as_mut().filter(|it| it.id == id) {
+            Some(_) if index == REFUSED => self.running[from] = None,
+            Some(upload) => upload.on_pull(index, now_ms),
+            None if index == 0 => return true,
+            None if index == REFUSED => {}
+            None => self.refuse(from, id),
         }
-        self.apply_learned();
-        self.peers[from.get()].upload = Some(Upload {
+        false
+    }
+
+    pub fn refuse(&mut self, peer: ReplicaIndex, id: u64) {
+        self.to_refuse[peer] = Some(id);
+    }
+
+    pub fn start(&mut self, to: ReplicaIndex, id: u64, seq: Seq, snapshot: Snapshot, now_ms: u64) {
+        self.running[to] = Some(Upload {
             id,
-            seq: self.gla.seq(),
+            seq,
             first: 0,
             unacknowledged: VecDeque::new(),
             unacknowledged_bytes: 0,
             sent: 0,
-            rest: Some(self.learner.snapshot(self.gla.seq())),
+            rest: Some(snapshot),
             drawn_bytes: 0,
             sent_ms: now_ms,
             wanted_ms: now_ms,
         });
     }
 
-    pub(super) fn transmit_upload(&mut self, to: ReplicaIndex, out: &mut Rope) {
-        if let Some(transfer) = self.peers[to.get()].transfer_to_refuse.take() {
-            self.transmit(Message::Chunk { transfer, index: REFUSED, last: true, bytes: &[] }, out);
+    pub fn transmit(&mut self, to: ReplicaIndex, now_ms: u64, out: &mut Outbox<'_>) {
+        if let Some(transfer) = self.to_refuse[to].take() {
+            out.send(Message::Chunk { transfer, index: REFUSED, last: true, bytes: &[] });
         }
-        let Some(mut upload) = self.peers[to.get()].upload.take() else { return };
-        let (transfer, window_bytes) = (upload.id, self.settings.history_bytes / 2);
-        if let Some((index, chunk)) = upload.next(window_bytes, self.now.monotonic_ms) {
+        let Some(upload) = &mut self.running[to] else { return };
+        let transfer = upload.id;
+        if let Some((index, chunk)) = upload.next(self.settings.history_bytes / 2, now_ms) {
             let (last, bytes) = (chunk.is_none(), chunk.unwrap_or_default());
-            self.transmit(Message::Chunk { transfer, index, last, bytes }, out);
+            out.send(Message::Chunk { transfer, index, last, bytes });
         }
-        self.peers[to.get()].upload = Some(upload);
     }
 }

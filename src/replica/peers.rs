@@ -1,0 +1,80 @@
+//! What is known of each peer, and whether it is owed a status.
+
+use std::ops::{Index, IndexMut};
+
+use super::barrier::BarrierId;
+use super::settings::{SILENCE_MS, Settings};
+use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
+
+#[derive(Default)]
+pub struct Peer {
+    pub linked: bool,
+    /// When anything last came from it, when a status did, and when part of a large frame did.
+    pub heard_ms: u64,
+    pub status_ms: u64,
+    pub bulk_ms: Option<u64>,
+    /// As last seen in a fetch or a transfer.
+    pub round_trip_ms: u64,
+    pub voting: bool,
+    pub foreign: bool,
+    pub seq: Seq,
+    pub stored_seq: Seq,
+    /// The highest sequence that it knows to have begun, from us or by itself.
+    pub told_seq: Seq,
+    pub status_is_due: bool,
+    /// The counter of our next batch to send it.
+    pub pushed: u64,
+    pub barrier_to_answer: BarrierId,
+}
+
+/// One `T` for each replica. Our own is there only to keep the indexes plain.
+pub struct ByReplica<T>(Vec<T>);
+
+impl<T: Default> ByReplica<T> {
+    pub fn new(settings: &Settings) -> Self {
+        Self((0..settings.replicas).map(|_| T::default()).collect())
+    }
+}
+
+impl<T> ByReplica<T> {
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut()
+    }
+
+    pub fn those(&self, holds: impl Fn(&T) -> bool) -> ReplicaSet {
+        ReplicaSet::all(self.0.len()).iter().filter(|&it| holds(&self[it])).collect()
+    }
+}
+
+impl<T> Index<ReplicaIndex> for ByReplica<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, replica: ReplicaIndex) -> &T {
+        &self.0[replica.get()]
+    }
+}
+
+impl<T> IndexMut<ReplicaIndex> for ByReplica<T> {
+    #[inline]
+    fn index_mut(&mut self, replica: ReplicaIndex) -> &mut T {
+        &mut self.0[replica.get()]
+    }
+}
+
+pub type Peers = ByReplica<Peer>;
+
+impl Peers {
+    /// The voters that we have heard from lately. This replica is not among them.
+    pub fn heard(&self, now_ms: u64) -> ReplicaSet {
+        self.those(|it| it.linked && it.voting && now_ms < it.heard_ms + SILENCE_MS)
+    }
+
+    pub fn owe_all_a_status(&mut self) {
+        self.iter_mut().for_each(|peer| peer.status_is_due = true);
+    }
+}

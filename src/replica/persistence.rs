@@ -1,0 +1,200 @@
+//! What a replica hands to its disk, and how it is rebuilt from that.
+//!
+//! A write is some payload records and then one state record. Nothing in a write is vouched for,
+//! by a vote or otherwise, until [`Replica::synced`] has been called for it.
+
+use super::Replica;
+use super::learner::Image;
+use super::log::{BLANK, MEMBER, PAYLOAD, Ticket, Vouched, put_payload};
+use super::machine::{Snapshot, StateMachine, check_batch, check_time};
+use crate::base::codec::{Malformed, Put, Reader};
+use crate::base::rope::Rope;
+use crate::lattice::{CommandId, CommandSet, Incarnation, Lattice, Origin, ReplicaIndex, Seq};
+
+pub struct Write {
+    pub ticket: Ticket,
+    pub records: Rope,
+    /// If present, `records` start a new log, which needs only this snapshot before it.
+    pub checkpoint: Option<Checkpoint>,
+}
+
+pub struct Checkpoint {
+    pub snapshot: Snapshot,
+    /// Whether the new log also follows on from the old one. If not, nothing in it is synced
+    /// until the snapshot is.
+    pub continues: bool,
+}
+
+impl<M: StateMachine, T> Replica<M, T> {
+    /// What is on disk stays blank until a recovery has finished.
+    fn is_logging(&self) -> bool {
+        self.settings.has_disk && !self.formation.is_recovering()
+    }
+
+    /// The next write starts a log that does not follow on from the last, so needs a snapshot.
+    pub fn start_log_afresh(&mut self) {
+        self.log.start_afresh();
+    }
+
+    pub fn starts_log_afresh(&self) -> bool {
+        self.log.starts_afresh()
+    }
+
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.log.unwritten_bytes() as u64
+    }
+
+    /// Returns the ticket of a write that will hold the present state.
+    pub fn request_sync(&mut self) -> Ticket {
+        self.log.request_sync()
+    }
+
+    pub(super) fn log_payload(&mut self, id: CommandId) {
+        if self.is_logging()
+            && let Some(batch) = self.payloads.payload(id)
+        {
+            self.log.append(id, batch);
+        }
+    }
+
+    pub(super) fn stored_incarnation(&self, replica: ReplicaIndex) -> Incarnation {
+        let (stored, known) = (&self.log.stored().incarnations, self.formation.incarnations());
+        if self.settings.has_disk { stored[replica.get()] } else { known[replica.get()] }
+    }
+
+    pub fn has_write(&self) -> bool {
+        self.is_logging()
+            && self.halted().is_none()
+            && (self.has_machine || !self.log.starts_afresh())
+            && (self.log.wants_write() || self.gla.needs_sync())
+    }
+
+    /// The next write, if one is wanted. Writes must reach the disk in order. `spare` is an empty
+    /// buffer to reuse, and `checkpoint` asks for a snapshot.
+    pub fn take_write(&mut self, spare: Rope, checkpoint: bool) -> Option<Write> {
+        if !self.has_write() {
+            return None;
+        }
+        self.apply_learned();
+        let continues = !self.log.starts_afresh();
+        let (member, incarnations) = (self.formation.is_member(), *self.formation.incarnations());
+        let vouched = Vouched { member, seq: self.gla.seq(), incarnations };
+        let (ticket, mut records) = self.log.begin_write(vouched, spare);
+        let checkpoint = (checkpoint && self.has_machine() || !continues).then(|| {
+            for (id, batch) in self.payloads.unlearned(self.gla.learned()) {
+                put_payload(&mut records, id, batch);
+            }
+            Checkpoint { snapshot: self.learner.snapshot(self.gla.seq()), continues }
+        });
+        self.put_state(&mut records.own);
+        self.gla.begin_sync();
+        Some(Write { ticket, records, checkpoint })
+    }
+
+    fn put_state(&self, out: &mut Vec<u8>) {
+        out.push(if self.formation.is_blank() { BLANK } else { MEMBER });
+        self.formation.put(out);
+        if !self.formation.is_blank() {
+            out.put_u64(self.gla.seq().0);
+            self.gla.learned().put(out);
+            self.gla.accepted().put(out);
+        }
+    }
+
+    /// Reports that everything up to this write is safely on disk. Only the latest write counts.
+    pub fn synced(&mut self, ticket: Ticket) {
+        let Some(before) = self.log.end_write(ticket) else { return };
+        self.gla.end_sync();
+        let stored = self.log.stored();
+        for to in self.settings.peers().iter() {
+            self.peers[to].status_is_due |= before.member != stored.member
+                || before.incarnations[to.get()] != stored.incarnations[to.get()]
+                || self.surveys.answer_for(to, &self.log) != 0;
+        }
+    }
+}
+
+/// Rebuilds a replica: give it the snapshot's chunks, then each write since, then `finish`.
+pub struct Loader<M: StateMachine, T> {
+    replica: Replica<M, T>,
+    image: Option<Image<M>>,
+    stored: Option<(Seq, CommandSet)>,
+    has_state: bool,
+}
+
+impl<M: StateMachine, T> Loader<M, T> {
+    pub fn new(blank: Replica<M, T>) -> Self {
+        let image = Some(Image::new((blank.new_machine)()));
+        Self { replica: blank, image, stored: None, has_state: false }
+    }
+
+    pub fn chunk(&mut self, chunk: &[u8]) -> Result<(), Malformed> {
+        self.image.as_mut().ok_or(Malformed)?.absorb(chunk)
+    }
+
+    pub fn records(&mut self, records: &[u8]) -> Result<(), Malformed> {
+        if let Some(image) = self.image.take() {
+            let (learner, seq) = image.finish()?;
+            self.replica.payloads.reset(&learner.applied, |_| false);
+            self.stored = Some((seq, learner.applied.clone()));
+            self.replica.learner = learner;
+        }
+        let mut reader = Reader(records);
+        while !reader.is_empty() {
+            match reader.u8()? {
+                PAYLOAD => {
+                    let id = CommandId { origin: Origin(reader.u64()?), counter: reader.u64()? };
+                    let (batch, payloads) = (reader.bytes()?, &mut self.replica.payloads);
+                    check_batch(batch)?;
+                    if payloads.is_new(id) {
+                        payloads.insert(id, batch);
+                    }
+                }
+                BLANK => {
+                    self.replica.formation.read_blank(&mut reader)?;
+                    self.has_state = true;
+                }
+                MEMBER => self.member(&mut reader)?,
+                _ => return Err(Malformed),
+            }
+        }
+        Ok(())
+    }
+
+    fn member(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
+        let replica = &mut self.replica;
+        replica.formation.read_member(reader)?;
+        let (seq, learned, accepted) =
+            (Seq(check_time(reader.u64()?)?), CommandSet::read(reader)?, CommandSet::read(reader)?);
+        if !learned.contains(&replica.learner.applied) || !accepted.contains(&learned) {
+            return Err(Malformed);
+        }
+        replica.learner.catch_up(&learned, seq, &mut replica.payloads)?;
+        replica.payloads.truncate(Seq(0), replica.settings.history_bytes);
+        self.stored = Some((seq, accepted));
+        self.has_state = true;
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<Replica<M, T>, Malformed> {
+        let mut replica = self.replica;
+        let (seq, accepted) = self.stored.filter(|_| self.has_state).ok_or(Malformed)?;
+        replica.log.resume();
+        if replica.formation.is_member() {
+            if replica.payloads.first_missing(accepted.view()).is_some() {
+                return Err(Malformed);
+            }
+            replica.gla.resume(seq, &replica.learner.applied, &accepted);
+            replica.formation.begin_next_boot();
+            replica.request_sync();
+        }
+        // Whatever its checksums say, such a state would swallow the writes of this run or a later one.
+        let own = replica.formation.origin();
+        let held = replica.payloads.unlearned(&replica.learner.applied);
+        let mut origins = accepted.view().origins().chain(held.iter().map(|(id, _)| id.origin));
+        if origins.any(|origin| origin.replica() == own.replica() && origin >= own) {
+            return Err(Malformed);
+        }
+        Ok(replica)
+    }
+}

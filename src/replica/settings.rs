@@ -1,0 +1,48 @@
+//! What a replica is told: its settings, and the time.
+
+use crate::lattice::{ReplicaIndex, ReplicaSet};
+
+pub const TICK_MS: u64 = 5;
+pub const HEARTBEAT_MS: u64 = 200;
+/// A peer that has been silent for this long is not waited for.
+pub const SILENCE_MS: u64 = 700;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub me: ReplicaIndex,
+    pub replicas: usize,
+    pub has_disk: bool,
+    pub request_timeout_ms: u64,
+    /// The cap on `LV`. A replica that is further behind gets a state transfer.
+    pub history_bytes: usize,
+    /// At the latest, large updates wait once this much of our own is not yet learned.
+    pub unlearned_bytes: usize,
+    /// About how much payload one `poll_transmit` hands out.
+    pub transmit_bytes: usize,
+}
+
+impl Settings {
+    pub fn new(me: ReplicaIndex, replicas: usize, has_disk: bool, request_timeout_ms: u64) -> Self {
+        Self {
+            me,
+            replicas,
+            has_disk,
+            request_timeout_ms,
+            history_bytes: 32 << 20,
+            unlearned_bytes: 8 << 20,
+            transmit_bytes: 1 << 20,
+        }
+    }
+
+    pub fn peers(&self) -> ReplicaSet {
+        ReplicaSet::all(self.replicas).without(ReplicaSet::of(self.me))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    /// For timeouts.
+    pub monotonic_ms: u64,
+    /// Since the Unix epoch, for expiry. It may be wrong and may jump.
+    pub wall_ms: u64,
+}
