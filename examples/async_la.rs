@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 use std::error::Error;
 use std::io::ErrorKind::{TimedOut, WouldBlock};
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use larsm::one_shot::{Agreement, AsyncLa, Members};

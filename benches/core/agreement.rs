@@ -2,6 +2,7 @@
 //! is what all three spend together.
 
 use criterion::{BenchmarkId, Criterion, Throughput};
+use larsm::internals::redis::commands::operation;
 use larsm::internals::redis::resp::Protocol;
 use larsm::internals::replica::Request;
 
@@ -17,6 +18,7 @@ pub fn bench(criterion: &mut Criterion) {
         ("read", read, 1, 1),
     ] {
         let mut cluster = Cluster::formed((0..3).map(|me| settings(me, 3, false)));
+        let prepared = operation(op);
         let mut idle: Vec<_> = (0..clients).map(|_| request(op, args)).collect();
         group.throughput(Throughput::Elements(clients));
         group.bench_function(BenchmarkId::new(name, clients), |bencher| {
@@ -32,7 +34,7 @@ pub fn bench(criterion: &mut Criterion) {
                             panic!("an operation failed");
                         };
                         job.clear();
-                        job.push(op, Protocol::Resp2, args.split(' ').map(str::as_bytes));
+                        job.push(prepared, Protocol::Resp2, args.split(' ').map(str::as_bytes));
                         idle.push(done.request);
                     }
                 }

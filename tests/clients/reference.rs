@@ -5,7 +5,7 @@ use std::fs;
 use larsm::internals::redis::commands::reference_page;
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
-const MARKER: &str = "<!-- From src/session/table.rs. To refresh: UPDATE_DOCS=1 cargo test --test clients reference -->\n\n";
+const MARKER: &str = "<!-- From src/redis/commands. To refresh: UPDATE_DOCS=1 cargo test --test clients reference -->\n\n";
 
 /// The names of the commands that larsm runs, in capitals.
 pub fn supported() -> Vec<String> {

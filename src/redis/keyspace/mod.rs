@@ -19,6 +19,7 @@ mod ticks;
 
 pub use call::{Call, Served, Stop};
 pub use draft::Drafted;
+#[cfg(feature = "internals")]
 pub use effect::Effect;
 pub use glob::matches as glob_matches;
 pub use job::{Access, Job, Operation};

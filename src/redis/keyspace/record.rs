@@ -62,8 +62,6 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::String, Self::Hash, Self::Set, Self::Counter];
-
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",

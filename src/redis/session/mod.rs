@@ -19,14 +19,12 @@ use crate::lattice::ShardId;
 use crate::replica::Failure;
 use output::Output;
 use pipeline::Pipeline;
-use round::Round;
+use round::{KEPT_BYTES, Round};
 
 const ROUND_COMMANDS: usize = 2048;
 const ROUND_BYTES: usize = 256 << 10;
 /// No more commands run while this much output waits for the client to read it.
 const OUTPUT_BYTES: usize = 16 << 20;
-/// Buffers are cut back to this when they fall empty.
-const KEPT_BYTES: usize = 64 << 10;
 
 /// Enough for HELLO with AUTH and SETNAME, and no more.
 const BEFORE_AUTH: Limits = Limits {

@@ -7,6 +7,9 @@ use crate::redis::commands::Merge;
 use crate::redis::keyspace::{Job, Operation};
 use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
 
+/// Buffers are cut back to this when they fall empty.
+pub const KEPT_BYTES: usize = 64 << 10;
+
 enum Step {
     /// This many bytes of replies that needed no shard.
     Local(usize),
@@ -241,7 +244,7 @@ impl Round {
             self.jobs[shard.get()].iter_mut().for_each(|job| job.clear());
         }
         self.local.clear();
-        self.local.shrink_to(super::KEPT_BYTES);
+        self.local.shrink_to(KEPT_BYTES);
         self.routes.shrink_to(1024);
         self.local_emitted = 0;
         true
