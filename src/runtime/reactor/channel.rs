@@ -25,6 +25,8 @@ pub struct Channel {
     /// How much of the first piece has been taken, and how much is left in all.
     backlog_start: usize,
     backlog_bytes: usize,
+    /// A small piece that was used up, so that a steady load allocates nothing.
+    spare: Vec<u8>,
     pub input_ended: bool,
     /// The first error in either direction.
     pub errno: Option<i32>,
@@ -44,6 +46,7 @@ impl Channel {
             backlog: VecDeque::new(),
             backlog_bytes: 0,
             backlog_start: 0,
+            spare: Vec::new(),
             input_ended: false,
             errno: None,
             outgoing: Rope::default(),
@@ -81,7 +84,11 @@ impl Channel {
         match self.backlog.back_mut() {
             _ if input.is_empty() => {}
             Some(last) if last.len() + input.len() <= KEPT_BYTES => last.extend_from_slice(input),
-            _ => self.backlog.push_back(input.to_vec()),
+            _ => {
+                self.spare.clear();
+                self.spare.extend_from_slice(input);
+                self.backlog.push_back(std::mem::take(&mut self.spare));
+            }
         }
     }
 
@@ -94,7 +101,8 @@ impl Channel {
             if self.backlog_start < piece.len() {
                 break;
             }
-            self.backlog.pop_front();
+            let used = self.backlog.pop_front().filter(|it| it.capacity() <= STRANGER_BYTES);
+            self.spare = used.unwrap_or_default();
             self.backlog_start = 0;
         }
         before - self.backlog_bytes

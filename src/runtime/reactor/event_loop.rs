@@ -86,7 +86,10 @@ fn take_turns<T>(bell: Arc<Bell>, main: impl Future<Output = T>) -> io::Result<T
         if let Poll::Ready(outcome) = main.as_mut().poll(&mut Context::from_waker(&waker)) {
             return Ok(outcome);
         }
-        let sends = with_io(|io| io.operations.to_send.len());
+        let sends = with_io(|io| {
+            io.operations.tasks_have_run = true;
+            io.operations.to_send.len()
+        });
         if pacing.should_yield(now, sends) && tasks.is_idle() {
             with_io(|io| io.driver.turn(&mut io.operations, Duration::ZERO))?;
             let before = Instant::now();

@@ -28,6 +28,8 @@ pub struct Operations {
     pub to_send: Vec<SocketId>,
     pub writes: Slab<FileWrite>,
     pub to_write: Vec<WriteId>,
+    /// Whether tasks have had the chance to take their input since the driver's last turn.
+    pub tasks_have_run: bool,
 }
 
 pub struct FileWrite {

@@ -385,7 +385,9 @@ impl Driver for Ring {
         if !std::mem::replace(&mut self.is_watching_bell, true) {
             self.watch_bell();
         }
-        self.reclaim_buffers(operations);
+        if std::mem::take(&mut operations.tasks_have_run) {
+            self.reclaim_buffers(operations);
+        }
         while let Some(id) = operations.to_write.pop() {
             self.start_write(id, operations);
         }
