@@ -8,7 +8,7 @@ use crate::lattice::{MAX_REPLICAS, ReplicaIndex};
 pub struct ClusterTime {
     /// A majority's clocks have reached it, so deadlines up to here have passed.
     pub reached_ms: u64,
-    /// The middle clock, from which a new deadline counts.
+    /// The latest among the majority of clocks that lie closest together. A new deadline counts from it.
     pub now_ms: u64,
 }
 
@@ -34,7 +34,34 @@ impl Clocks {
         known[..count].sort_unstable();
         recent[..replicas].sort_unstable();
         let reached_ms = recent[(replicas - 1) / 2].max(answered_ms);
-        // With too few to outvote a wrong one, a deadline had better be late than early.
-        ClusterTime { reached_ms, now_ms: known[(replicas / 2).min(count - 1)].max(reached_ms) }
+        // A slow link makes a right clock seem behind, so the latest of those that agree counts.
+        // With too few to outvote a wrong one too, a deadline had better be late than early.
+        let majorities = known[..count].windows((replicas / 2 + 1).min(count));
+        let closest = majorities.min_by_key(|clocks| clocks[clocks.len() - 1] - clocks[0]);
+        let latest_ms = closest.and_then(<[u64]>::last).copied().unwrap_or(now.wall_ms);
+        ClusterTime { reached_ms, now_ms: latest_ms.max(reached_ms) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_counts_from_a_right_clock_although_another_is_wrong_and_a_link_is_slow() {
+        const HOUR: u64 = 3_600_000;
+        const RIGHT: u64 = 100 * HOUR;
+        let delayed = RIGHT - 1000;
+        for wrong in [RIGHT - HOUR, RIGHT + HOUR] {
+            for (own, heard) in [
+                (RIGHT, vec![delayed, wrong]),
+                (wrong, vec![delayed, RIGHT]),
+                (RIGHT, vec![delayed, delayed, wrong, wrong]),
+            ] {
+                let (mut clocks, now) = (Clocks::default(), Now { monotonic_ms: 0, wall_ms: own });
+                (1..).zip(&heard).for_each(|(peer, &ms)| clocks.hear(ReplicaIndex(peer), ms, now));
+                assert_eq!(clocks.read(heard.len() + 1, 0, now).now_ms, RIGHT, "{own} {heard:?}");
+            }
+        }
     }
 }
