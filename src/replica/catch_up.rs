@@ -26,8 +26,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         // A copy of the whole state is the last resort.
         let ahead = self.peers_ahead();
-        if ahead.iter().all(|peer| self.fetching.is_hopeless(peer)) {
+        if !ahead.is_empty() && ahead.iter().all(|peer| self.fetching.is_hopeless(peer)) {
             self.start_download(ahead);
+            self.fetching.on_copy_started();
         }
     }
 

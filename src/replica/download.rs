@@ -2,13 +2,14 @@
 
 use fastrand::Rng;
 
+use super::frames::MAX_BODY;
 use super::learner::Image;
 use super::machine::{MachineFactory, StateMachine};
 use super::message::Message;
 use super::outbox::Outbox;
 use super::peers::{ByReplica, Peer, Peers};
 use super::settings::Settings;
-use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED};
+use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED, TAKES_PIECES};
 use crate::agreement::Gla;
 use crate::base::codec::Malformed;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
@@ -25,6 +26,8 @@ struct Download<M> {
     id: u64,
     index: u64,
     image: Image<M>,
+    /// The pieces that have come of the next chunk.
+    pieces: Vec<u8>,
     bytes: usize,
     pull_is_due: bool,
     /// Since the last chunk.
@@ -33,12 +36,25 @@ struct Download<M> {
     started_ms: u64,
 }
 
+impl<M: StateMachine> Download<M> {
+    fn absorb(&mut self, bytes: &[u8], is_piece: bool) -> Result<(), Malformed> {
+        if !is_piece && self.pieces.is_empty() {
+            return self.image.absorb(bytes);
+        } else if self.pieces.len() + bytes.len() > MAX_BODY {
+            return Err(Malformed);
+        }
+        self.pieces.extend_from_slice(bytes);
+        if is_piece { Ok(()) } else { self.image.absorb(&std::mem::take(&mut self.pieces)) }
+    }
+}
+
 pub struct Chunk<'a> {
     pub from: ReplicaIndex,
     pub transfer: u64,
     pub index: u64,
     /// Absent in the last.
     pub bytes: Option<&'a [u8]>,
+    pub is_piece: bool,
 }
 
 pub enum Progress<M> {
@@ -88,9 +104,10 @@ impl<M: StateMachine> Downloads<M> {
         (self.allowance, self.next_start_ms) = (0, now_ms + RESTART_PAUSE_MS);
         self.running = Some(Download {
             donor,
-            id: random.u64(..),
+            id: TAKES_PIECES << 32 | random.u64(..) >> 32,
             index: 0,
             image: Image::new(new_machine()),
+            pieces: Vec::new(),
             bytes: 0,
             pull_is_due: true,
             pulls: 0,
@@ -130,7 +147,7 @@ impl<M: StateMachine> Downloads<M> {
 
     pub fn on_chunk(
         &mut self,
-        Chunk { from, transfer, index, bytes }: Chunk<'_>,
+        Chunk { from, transfer, index, bytes, is_piece }: Chunk<'_>,
         donor: &mut Peer,
         gla: &Gla,
         has_machine: bool,
@@ -145,17 +162,17 @@ impl<M: StateMachine> Downloads<M> {
             return Ok(Progress::Unfinished);
         };
         let Some(bytes) = bytes else { return Ok(Progress::Finished(download.image)) };
-        download.image.absorb(bytes)?;
+        download.absorb(bytes, is_piece)?;
         if index == 0 {
             donor.round_trip_ms = now_ms - download.pulled_ms;
         }
         let copied = download.image.applied();
         let is_news = !has_machine || !gla.accepted().contains(copied);
-        if !is_news || !copied.contains(gla.learned()) {
+        if !is_piece && (!is_news || !copied.contains(gla.learned())) {
             return Ok(Progress::Unfinished);
         }
         download.bytes += bytes.len();
-        let has_outgrown = has_machine && download.bytes > self.settings.history_bytes;
+        let has_outgrown = has_machine && !is_piece && download.bytes > self.settings.history_bytes;
         (download.index, download.pulls, download.pull_is_due) = (index + 1, 0, true);
         self.allowance = ALLOWANCE_FACTOR * download.bytes;
         self.running = Some(download);

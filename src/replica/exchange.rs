@@ -27,10 +27,11 @@ impl<M: StateMachine, T> Replica<M, T> {
         peer.linked = linked;
         // It may come back without its state.
         peer.voting &= linked;
+        let was_streaming = peer.bulk_ms.take().is_some();
         peer.status_is_due = true;
         peer.pushed = self.requests.unlearned_batches().start;
         self.formation.call_roll(ReplicaSet::of(to));
-        self.fetching.on_new_link(to);
+        self.fetching.on_new_link(to, was_streaming);
         self.uploads.on_new_link(to);
         self.downloads.on_new_link(to);
         self.ask_for_barrier(self.settings.peers());
@@ -86,7 +87,12 @@ impl<M: StateMachine, T> Replica<M, T> {
             }
             ArchivedMessage::Chunk { transfer, index, last, bytes } => {
                 let (transfer, index) = (transfer.to_native(), index.to_native());
-                self.on_chunk(Chunk { from, transfer, index, bytes: (!last).then_some(bytes) })?;
+                let bytes = (!last).then_some(&**bytes);
+                self.on_chunk(Chunk { from, transfer, index, bytes, is_piece: false })?;
+            }
+            ArchivedMessage::Piece { transfer, index, bytes } => {
+                let (transfer, index) = (transfer.to_native(), index.to_native());
+                self.on_chunk(Chunk { from, transfer, index, bytes: Some(bytes), is_piece: true })?;
             }
         }
         Ok(())

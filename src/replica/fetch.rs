@@ -21,6 +21,8 @@ const BULK_GAP_MS: u64 = 100;
 /// How long an unanswered fetch keeps us from asking another peer, and from asking the same again.
 const ASK_ANOTHER_MS: u64 = 4 * TICK_MS;
 const ASK_AGAIN_MS: u64 = 300;
+/// A payload must cross whole. After this many links were lost under it, a copy is tried instead.
+const MAX_CUTS: u8 = 3;
 
 #[derive(Clone, Copy)]
 struct Asked {
@@ -126,6 +128,7 @@ impl Fetching {
         let ballot = parked.oldest().and_then(|status| status.ballot().ok());
         let missing = ballot.and_then(|ballot| payloads.first_missing(ballot.accepted));
         let same = parked.missing.filter(|&(before, _)| Some(before) == missing);
+        parked.cuts = same.map_or(0, |_| parked.cuts);
         parked.missing = same.or(missing.map(|id| (id, links.now_ms)));
         match parked.missing {
             Some((id, since_ms)) if may_ask => self.consider_asking(from, id, since_ms, links),
@@ -172,9 +175,15 @@ impl Fetching {
         fetches.asked = Some(Asked { first: missing, sent_ms: now_ms, answered_ms: None });
     }
 
-    /// Whether this peer has said that it no longer keeps the very payload that we still lack.
+    /// Whether the very payload that we still lack is gone from this peer, or cannot get across.
     pub fn is_hopeless(&self, peer: ReplicaIndex) -> bool {
-        self.parked[peer].missing.is_some_and(|(id, _)| self.fetches[peer].lacks == Some(id))
+        let Parked { missing, cuts, .. } = self.parked[peer];
+        missing.is_some_and(|(id, _)| self.fetches[peer].lacks == Some(id) || cuts >= MAX_CUTS)
+    }
+
+    /// Should the copy come to nothing, fetching gets its chances anew.
+    pub fn on_copy_started(&mut self) {
+        self.parked.iter_mut().for_each(|it| it.cuts = 0);
     }
 
     /// Notes a payload that has come from a peer, whether we asked for it or not.
@@ -213,7 +222,8 @@ impl Fetching {
     }
 
     /// What was on the old connection is lost.
-    pub fn on_new_link(&mut self, peer: ReplicaIndex) {
+    pub fn on_new_link(&mut self, peer: ReplicaIndex, was_streaming: bool) {
+        self.parked[peer].cuts = self.parked[peer].cuts.saturating_add(was_streaming.into());
         self.fetches[peer] = Fetches::default();
     }
 

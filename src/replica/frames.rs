@@ -12,7 +12,7 @@ use crate::lattice::CommandId;
 pub const HEADER: usize = 8;
 /// A body this large can take a while to cross a link.
 pub const LARGE_BYTES: usize = 16 << 10;
-const MAX_BODY: usize = 1 << 30;
+pub(super) const MAX_BODY: usize = 1 << 30;
 /// Room for a body is set aside before it comes, up to this much.
 const RESERVED_BYTES: usize = 16 << 20;
 const KEPT_BYTES: usize = 512 << 10;

@@ -55,6 +55,13 @@ pub enum Message<'a> {
         challenge: u64,
     },
     Present(#[rkyv(with = InlineAsBox)] &'a Present),
+    /// The start or the middle of a large chunk, numbered like one. A `Chunk` brings the end.
+    Piece {
+        transfer: u64,
+        index: u64,
+        #[rkyv(with = InlineAsBox)]
+        bytes: &'a [u8],
+    },
 }
 
 /// Where the sender stands, with every question and answer that it has for the receiver.

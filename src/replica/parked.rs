@@ -12,6 +12,8 @@ pub struct Parked {
     oldest_ms: u64,
     /// The first payload that the oldest lacks, and since when.
     pub missing: Option<(CommandId, u64)>,
+    /// The links that were lost since then, with large frames on them.
+    pub cuts: u8,
 }
 
 impl Parked {
@@ -48,6 +50,6 @@ impl Parked {
     pub fn pop(&mut self, now_ms: u64) {
         self.oldest.clear();
         std::mem::swap(&mut self.oldest, &mut self.newest);
-        (self.missing, self.oldest_ms) = (None, now_ms);
+        (self.missing, self.cuts, self.oldest_ms) = (None, 0, now_ms);
     }
 }

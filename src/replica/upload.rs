@@ -13,6 +13,8 @@ use crate::lattice::{ReplicaIndex, Seq};
 
 /// In place of a chunk's index, from either end: it has no such transfer.
 pub const REFUSED: u64 = u64::MAX;
+/// The high half of a transfer's id, if its receiver knows `Piece`s. Release 0.1.0 does not.
+pub const TAKES_PIECES: u64 = 0x7069_6563;
 /// Writes go on during a transfer. Both ends hold up to this many times its size of them, or a
 /// large state could never catch up.
 pub const ALLOWANCE_FACTOR: usize = 2;
@@ -23,12 +25,28 @@ pub const CROSSING_MS: u64 = 300;
 const UNFINISHED_LINGER_MS: u64 = 60_000;
 const FINISHED_LINGER_MS: u64 = 6000;
 
+/// What one message carries.
+enum Part {
+    Piece(Vec<u8>),
+    Chunk(Vec<u8>),
+    End,
+}
+
+impl Part {
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Piece(bytes) | Self::Chunk(bytes) => bytes,
+            Self::End => &[],
+        }
+    }
+}
+
 struct Upload {
     id: u64,
     seq: Seq,
-    /// The index of the first of `unacknowledged`. The last chunk of all is `None`.
+    /// The index of the first of `unacknowledged`.
     first: u64,
-    unacknowledged: VecDeque<Option<Vec<u8>>>,
+    unacknowledged: VecDeque<Part>,
     unacknowledged_bytes: usize,
     /// How many of those have been sent on this connection.
     sent: usize,
@@ -53,27 +71,40 @@ impl Upload {
             self.sent = 0;
         }
         while self.first < index
-            && let Some(chunk) = self.unacknowledged.pop_front()
+            && let Some(part) = self.unacknowledged.pop_front()
         {
-            self.unacknowledged_bytes -= chunk.map_or(0, |it| it.len());
+            self.unacknowledged_bytes -= part.bytes().len();
             (self.first, self.sent) = (self.first + 1, self.sent.saturating_sub(1));
         }
     }
 
-    /// The next chunk to send, with its index.
-    fn next(&mut self, window_bytes: usize, now_ms: u64) -> Option<(u64, Option<&[u8]>)> {
+    /// The next part to send, with its index.
+    fn next(&mut self, settings: &Settings, now_ms: u64) -> Option<(u64, &Part)> {
         if self.sent == self.unacknowledged.len() {
-            let chunk =
-                self.rest.as_mut().filter(|_| self.unacknowledged_bytes <= window_bytes)?.next();
-            self.rest.take_if(|_| chunk.is_none());
-            let length = chunk.as_ref().map_or(0, Vec::len);
-            self.unacknowledged_bytes += length;
-            self.drawn_bytes += length;
-            self.unacknowledged.push_back(chunk);
+            let is_open = self.unacknowledged_bytes <= settings.history_bytes / 2;
+            let chunk = self.rest.as_mut().filter(|_| is_open)?.next();
+            self.queue(chunk, settings.transmit_bytes.max(128) / 2);
         }
         let at = self.sent;
         (self.sent, self.sent_ms) = (at + 1, now_ms);
-        Some((self.first + at as u64, self.unacknowledged[at].as_deref()))
+        Some((self.first + at as u64, &self.unacknowledged[at]))
+    }
+
+    /// A lost link costs the part that was crossing it, so a large value goes in pieces.
+    fn queue(&mut self, chunk: Option<Vec<u8>>, piece_bytes: usize) {
+        let Some(mut chunk) = chunk else {
+            self.rest = None;
+            return self.unacknowledged.push_back(Part::End);
+        };
+        self.unacknowledged_bytes += chunk.len();
+        self.drawn_bytes += chunk.len();
+        if self.id >> 32 == TAKES_PIECES && chunk.len() > piece_bytes {
+            let mut pieces = chunk.chunks(piece_bytes).map(<[u8]>::to_vec);
+            let last = pieces.next_back().unwrap_or_default();
+            self.unacknowledged.extend(pieces.map(Part::Piece));
+            chunk = last;
+        }
+        self.unacknowledged.push_back(Part::Chunk(chunk));
     }
 }
 
@@ -156,9 +187,11 @@ impl Uploads {
         }
         let Some(upload) = &mut self.running[to] else { return };
         let transfer = upload.id;
-        if let Some((index, chunk)) = upload.next(self.settings.history_bytes / 2, now_ms) {
-            let (last, bytes) = (chunk.is_none(), chunk.unwrap_or_default());
-            out.send(Message::Chunk { transfer, index, last, bytes });
-        }
+        let Some((index, part)) = upload.next(&self.settings, now_ms) else { return };
+        out.send(match part {
+            Part::Piece(bytes) => Message::Piece { transfer, index, bytes },
+            Part::Chunk(bytes) => Message::Chunk { transfer, index, last: false, bytes },
+            Part::End => Message::Chunk { transfer, index, last: true, bytes: &[] },
+        });
     }
 }

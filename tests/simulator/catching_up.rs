@@ -71,6 +71,21 @@ fn a_copy_goes_on_from_where_it_was_when_its_link_is_reset_or_stalls() {
 }
 
 #[test]
+fn a_link_that_never_lasts_for_one_value_still_brings_them_all() {
+    story(|| {
+        for values in [2, 6] {
+            let mut world = missing(values, 8 * MIB);
+            (0..2).for_each(|peer| shape(&mut world, peer, 2, 4000, MS));
+            for _ in 0..8 + 2 * values {
+                world.run_for(1800 * MS);
+                (0..2).for_each(|peer| world.hang_up(2, peer));
+            }
+            assert!(is_level(&world), "{values} values");
+        }
+    });
+}
+
+#[test]
 fn a_copy_fills_a_long_link_and_overtakes_writes_that_take_most_of_it() {
     story(|| {
         let mut world = missing(400, MIB / 4);

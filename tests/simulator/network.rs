@@ -211,6 +211,7 @@ fn describe(message: &ArchivedMessage<'_>) -> String {
         }
         ArchivedMessage::Fetched { gone } => format!("fetched, gone {gone}"),
         ArchivedMessage::Pull { index, .. } => format!("pull {index}"),
+        ArchivedMessage::Piece { index, .. } => format!("piece {index}"),
         ArchivedMessage::Chunk { index, last, .. } => format!("chunk {index}, last {last}"),
         ArchivedMessage::Roll { .. } => "roll".to_owned(),
         ArchivedMessage::Present(it) => format!("present as {}", it.standing),
