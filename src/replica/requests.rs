@@ -70,9 +70,9 @@ impl<M: StateMachine, T> Pending<M, T> {
         self.size().is_some_and(|size| size <= SMALL_BYTES)
     }
 
-    /// Whether less than this many quarters of the timeout are left to it.
-    fn is_down_to(&self, quarters: u64, now_ms: u64, settings: &Settings) -> bool {
-        self.deadline_ms <= now_ms + settings.request_timeout_ms * quarters / 4
+    /// Whether what takes this long would end too near its deadline to be worth starting.
+    fn is_too_late_for(&self, takes_ms: u64, now_ms: u64, settings: &Settings) -> bool {
+        self.deadline_ms <= now_ms + takes_ms + settings.request_timeout_ms / 5
     }
 }
 
@@ -128,11 +128,26 @@ impl<M: StateMachine, T> Requests<M, T> {
         }
     }
 
-    pub fn expire(&mut self, now_ms: u64, settings: &Settings) {
-        // Started any later, it would likely time out, and leave its outcome unknown.
-        while let Some(pending) = self.held.pop_front_if(|it| it.is_down_to(2, now_ms, settings)) {
-            self.finish(pending, Err(Failure::Busy));
+    /// A refusal is better than a timeout, which leaves the outcome unknown, and best when early.
+    fn refuse_excess(&mut self, now_ms: u64, settings: &Settings) {
+        let mut bytes_ahead = 0;
+        for _ in 0..self.held.len() {
+            let Some(pending) = self.held.pop_front() else { return };
+            let bytes = bytes_ahead + pending.size().unwrap_or(0);
+            // One that has waited this long is not given up on a mere forecast.
+            let is_young = pending.deadline_ms > now_ms + settings.request_timeout_ms / 2;
+            let takes_ms = self.window.forecast_ms(bytes, now_ms).filter(|_| is_young).unwrap_or(0);
+            if pending.is_too_late_for(takes_ms, now_ms, settings) {
+                self.finish(pending, Err(Failure::Busy));
+            } else {
+                bytes_ahead = bytes;
+                self.held.push_back(pending);
+            }
         }
+    }
+
+    pub fn expire(&mut self, now_ms: u64, settings: &Settings) {
+        self.refuse_excess(now_ms, settings);
         while let Some((_, pending)) = self.waiting.pop_front_if(|(_, it)| it.deadline_ms <= now_ms)
         {
             self.finish(pending, Err(Failure::Unavailable));
@@ -168,13 +183,10 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn enqueue(&mut self, request: Request<M>, token: Option<T>, now_ms: u64) {
         let deadline_ms = now_ms.saturating_add(self.settings.request_timeout_ms);
         let pending = Pending { request, token, deadline_ms };
-        let is_jammed = |oldest: &Pending<M, T>| oldest.is_down_to(3, now_ms, &self.settings);
         if !self.is_serving() {
             self.requests.finish(pending, Err(Failure::Loading));
         } else if self.requests.len() >= MAX_REQUESTS {
             self.requests.finish(pending, Err(Failure::Unavailable));
-        } else if self.requests.held.front().is_some_and(is_jammed) && !pending.is_small() {
-            self.requests.finish(pending, Err(Failure::Busy));
         } else {
             // R1 and R2: nothing is read or stamped until a barrier that starts later is passed.
             let barrier =

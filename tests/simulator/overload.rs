@@ -26,6 +26,7 @@ fn past_capacity_throughput_stays_flat_the_excess_is_refused_early_and_reads_go_
             let slowest = others.answers.iter().map(|it| it.took).max().unwrap() / MS;
             println!("{writers} on {nodes:?}: {written} written, {refused} refused, {slowest} ms");
             assert_eq!(written + refused, writes.answers.len());
+            assert!(writers * nodes.len() > 24 || refused == 0);
             assert!(
                 writes
                     .answers
@@ -35,6 +36,7 @@ fn past_capacity_throughput_stays_flat_the_excess_is_refused_early_and_reads_go_
             assert!(others.count(None) == others.answers.len() && slowest < 1500);
             written
         };
+        write(&[0, 1, 2], 8);
         for nodes in [&[0][..], &[0, 1, 2]] {
             let (at_capacity, past_it) = (write(nodes, 24), write(nodes, 64));
             assert!(past_it * 10 >= at_capacity * 9 && past_it * 3 >= 95 * nodes.len() * 2);
