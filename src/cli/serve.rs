@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
@@ -16,6 +16,9 @@ use crate::config::Durability;
 use crate::redis::server::RedisServer;
 use crate::runtime::{host, metrics};
 use crate::tools::terminal::UsageError;
+
+/// Less than the second after which mimalloc has whichever thread comes by do it.
+const BETWEEN_PURGES: Duration = Duration::from_millis(600);
 
 /// Run one replica of a cluster
 #[derive(clap::Args)]
@@ -46,6 +49,13 @@ pub fn stop_flag() -> std::io::Result<Arc<AtomicBool>> {
     Ok(stop)
 }
 
+/// This takes about 0.1 s for each gigabyte, so it must not fall to an executor. Without it, a
+/// quiet replica would also keep its peak.
+fn return_free_memory() {
+    // SAFETY: it takes no pointer, and may be called on any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) };
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut reloader = Reloader::listen()?;
     let (config, id) = (args.replica.load()?, args.replica.id);
@@ -74,8 +84,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     tracing::info!(id, client, peer = own.peer, "listening");
     // Not when it first serves: that takes other machines, and systemd would give up waiting.
     let _ = sd_notify::notify(false, &[NotifyState::Ready]);
+    let mut next_purge = Instant::now();
     while !stop.load(Ordering::Relaxed) && redis.server().failure().is_none() {
         reloader.poll(&args.replica, redis.server());
+        if Instant::now() >= next_purge {
+            return_free_memory();
+            next_purge = Instant::now() + BETWEEN_PURGES;
+        }
         std::thread::sleep(Duration::from_millis(100));
     }
     let _ = sd_notify::notify(false, &[NotifyState::Stopping]);

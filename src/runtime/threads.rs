@@ -61,8 +61,6 @@ impl<S: Service> Thread<S> {
     }
 
     async fn take_mail_until(&self, is_over: impl Fn() -> bool) -> anyhow::Result<()> {
-        #[cfg(feature = "server")]
-        reactor::spawn(Stage::Feeding, return_free_memory());
         let (Executor { shared, index, .. }, mut draining) = (&*self.executor, false);
         std::future::poll_fn(|cx| {
             shared.executors[*index].take(cx.waker()).for_each(|mail| self.deliver(mail));
@@ -92,16 +90,6 @@ thread_local!(static IS_EXECUTOR: Cell<bool> = const { Cell::new(false) });
 
 pub fn is_this_thread() -> bool {
     IS_EXECUTOR.get()
-}
-
-/// mimalloc gives memory back only while it is in use, so a quiet replica would keep its peak.
-#[cfg(feature = "server")]
-async fn return_free_memory() {
-    loop {
-        reactor::sleep(std::time::Duration::from_secs(1)).await;
-        // SAFETY: it takes no pointer, and may be called on any thread at any time.
-        unsafe { libmimalloc_sys::mi_collect(true) };
-    }
 }
 
 /// A panic would otherwise end one thread, and leave a replica that only seems alive.
