@@ -18,9 +18,14 @@ use super::budget::{Space, margin};
 
 /// A snapshot is taken once a shard's logs outgrow both this and its last snapshot.
 pub const MIN_LOG_BYTES: u64 = 32 << 20;
-/// A file that is given up when something else fills the disk, so that deletes can be logged.
+/// A file that is given up when something else fills the disk, so that deletes can be logged. It
+/// goes a slice at a time, since whatever filled the disk may take what is freed.
 const RESERVE: &str = "reserve";
 const RESERVE_BYTES: u64 = 16 << 20;
+const SLICE_BYTES: u64 = 1 << 20;
+/// The last of it is for restarts, expiry and FLUSHALL. A write that is accepted and can never be
+/// synced would hold up every read.
+const LAST_BYTES: u64 = 6 << 20;
 const INTERVAL: Duration = Duration::from_millis(200);
 /// A disk at its limit goes back and forth, and is not worth a line each time.
 const CALM: Duration = Duration::from_secs(10);
@@ -43,7 +48,7 @@ pub struct Allowance {
     directory: PathBuf,
     free: AtomicU64,
     claimed: AtomicU64,
-    has_reserve: AtomicBool,
+    reserved: AtomicU64,
     has_run_out: AtomicBool,
     is_stopping: AtomicBool,
     watcher: Mutex<Option<JoinHandle<()>>>,
@@ -56,13 +61,13 @@ impl Allowance {
             directory,
             free: AtomicU64::new(u64::MAX / 2),
             claimed: AtomicU64::new(0),
-            has_reserve: AtomicBool::new(false),
+            reserved: AtomicU64::new(0),
             has_run_out: AtomicBool::new(false),
             is_stopping: AtomicBool::new(false),
             watcher: Mutex::new(None),
         });
         let held = fs::metadata(allowance.directory.join(RESERVE)).map_or(0, |it| it.len());
-        allowance.has_reserve.store(held == RESERVE_BYTES, Relaxed);
+        allowance.reserved.store(held.min(RESERVE_BYTES), Relaxed);
         allowance.look();
         let watched = Arc::clone(&allowance);
         let watcher = thread::Builder::new().name("space".to_owned()).spawn(move || {
@@ -91,18 +96,20 @@ impl Allowance {
     }
 
     fn look(&self) {
-        let reserve = self.directory.join(RESERVE);
+        let open = || File::options().create(true).append(true).open(self.directory.join(RESERVE));
         if self.has_run_out.swap(false, Relaxed) {
-            self.has_reserve.store(false, Relaxed);
-            let _ = fs::remove_file(&reserve);
+            let left = self.reserved.load(Relaxed).saturating_sub(SLICE_BYTES);
+            self.reserved.store(left, Relaxed);
+            // Blocks that were freed may not be used again before that is on disk.
+            let _ = open().and_then(|file| file.set_len(left).and_then(|()| file.sync_all()));
         }
         self.measure();
-        if !self.has_reserve.load(Relaxed) && !self.is_full() {
-            // Where there is no fallocate, the room is kept only in the accounts.
-            let made = File::options().create(true).append(true).open(&reserve).and_then(|file| {
+        if self.reserved.load(Relaxed) < RESERVE_BYTES && !self.is_full() {
+            let made = open().and_then(|file| {
                 Ok(rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, RESERVE_BYTES)?)
             });
-            self.has_reserve.store(made.is_ok(), Relaxed);
+            // Where there is no fallocate, the room is kept only in the accounts.
+            made.into_iter().for_each(|()| self.reserved.store(RESERVE_BYTES, Relaxed));
             self.measure();
         }
     }
@@ -114,9 +121,19 @@ impl Allowance {
         }
     }
 
+    pub fn free(&self) -> u64 {
+        self.free.load(Relaxed)
+    }
+
+    /// The reserve counts as free and claimed, so a snapshot that would free the disk may use it.
     pub fn space(&self) -> Space {
-        let owed = if self.has_reserve.load(Relaxed) { 0 } else { RESERVE_BYTES };
-        Space { free: self.free.load(Relaxed), claimed: self.claimed.load(Relaxed) + owed }
+        let free = self.free().saturating_add(self.reserved.load(Relaxed));
+        Space { free, claimed: self.claimed.load(Relaxed) + RESERVE_BYTES }
+    }
+
+    /// Whether even the log of a delete must be refused.
+    pub fn is_exhausted(&self) -> bool {
+        self.space().free <= LAST_BYTES
     }
 
     /// What new data may still take.

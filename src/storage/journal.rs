@@ -218,6 +218,10 @@ impl<D: Disk> Journal<D> {
             if self.draft.take().is_some() {
                 self.garbage.push(self.generation.snapshot_name());
             }
+            if self.wanted.log != self.generation {
+                // Its snapshot never got there, so no manifest will name it.
+                self.garbage.push(self.generation.log_name());
+            }
             self.generation.0 += 1;
             self.drafted_bytes = Some(0);
             self.budget.on_checkpoint();

@@ -123,6 +123,29 @@ fn a_full_disk_refuses_new_data_and_serves_the_deletes_that_free_it() {
 }
 
 #[test]
+#[ignore = "needs root and loop devices"]
+fn deletes_stop_short_of_the_last_of_the_reserve_so_that_reads_and_flushall_go_on() {
+    let (volumes, mut cluster) = on_volumes(ClusterSpec { shards: 1, ..spec(3) }, 192);
+    let key = |number: usize| format!("{number:060000}");
+    (0..700)
+        .for_each(|it| assert_eq!(insist(&cluster, 1, &format!("SET {} v", key(it))), Reply::ok()));
+    volumes.iter().for_each(|volume| drop(fill(&volume.root())));
+    let mut client = cluster.client(1).unwrap();
+    let mut replies = (1..700).map(|it| client.call(&["DEL", &key(it)]).unwrap());
+    let refusal = replies.find(|reply| *reply != Reply::Integer(1)).expect("it must run out");
+    assert_error(&refusal, "OOM", "even to log a delete");
+
+    cluster.ids().for_each(|id| cluster.kill(id));
+    start(&mut cluster, &[1, 2, 3]);
+    for id in cluster.ids() {
+        assert_eq!(insist(&cluster, id, &format!("GET {}", key(0))), Reply::bulk("v"));
+    }
+    assert_eq!(insist(&cluster, 1, "FLUSHALL"), Reply::ok());
+    let mut client = cluster.client(1).unwrap();
+    wait_until("it takes new data", || set(&mut client, 1, 10) == Reply::ok());
+}
+
+#[test]
 fn flushed_data_leaves_the_disk() {
     let cluster = launch(spec(3));
     let mut client = cluster.client(1).unwrap();

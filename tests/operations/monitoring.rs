@@ -10,6 +10,20 @@ fn status(cluster: &Cluster, flags: &[&str]) -> (i32, String) {
 }
 
 #[test]
+fn the_keyspace_line_counts_deadlines() {
+    let cluster = launch(spec(1, ""));
+    let mut client = cluster.client(1).unwrap();
+    for command in ["SET a 1", "SET b 1 EX 1000", "SET c 1 EX 3000", "SET d 1 EX 9", "SET d 1"] {
+        client.call(&Vec::from_iter(command.split(' '))).unwrap().into_result().unwrap();
+    }
+    eventually("the line is up to date", || {
+        let info = client.info().unwrap();
+        let ttl = info.get("db0").and_then(|it| it.strip_prefix("keys=4,expires=2,avg_ttl="));
+        ttl.is_some_and(|ms| (1_900_000..=2_000_000).contains(&ms.parse().unwrap()))
+    });
+}
+
+#[test]
 fn metrics_follow_the_work() {
     let mut cluster = launch(on_disk(spec(3, "max_memory = '1GiB'")));
     let mut client = cluster.client(1).unwrap();

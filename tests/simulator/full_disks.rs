@@ -2,6 +2,7 @@
 
 use larsm::internals::lattice::{ReplicaIndex, ReplicaSet};
 use larsm::internals::replica::Hindrance;
+use larsm::internals::storage::Disk;
 use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros};
@@ -54,6 +55,25 @@ fn a_disk_that_something_else_fills_stops_nothing_and_recovers_by_itself() {
             restart_all(&mut world);
             assert_eq!(world.insist(0, "EXISTS kept deleted later"), Reply::Integer(2));
         }
+    });
+}
+
+#[test]
+fn a_copy_that_does_not_fit_leaves_no_files_behind() {
+    story(|| {
+        let mut world = serving(Plan { history_bytes: 16 * KIB, ..Plan::healthy(3, true) });
+        world.cut(Micros::MAX, |from, to| from == 2 || to == 2);
+        (0..2).for_each(|peer| world.hang_up(2, peer));
+        (0..100).for_each(|key| drop(world.call(0, &format!("SET {key} {}", "v".repeat(8 * KIB)))));
+        world.heal();
+        world.fill_disk(2, world.now + 20_000 * MS, 400 * KIB, 0);
+        world.run_for(19_000 * MS);
+        assert_eq!(replica(&world, 2).counters().transfers_received, 1);
+        let files = world.nodes[2].shards[0].disk.list().unwrap();
+        assert!(files.len() <= 5, "{files:?}");
+        world.run_for(3000 * MS);
+        restart_all(&mut world);
+        assert_eq!(world.insist(2, "DBSIZE"), Reply::Integer(100));
     });
 }
 

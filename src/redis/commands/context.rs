@@ -36,6 +36,9 @@ pub trait Host {
     fn is_read_only(&self) -> bool;
     fn is_out_of_memory(&self) -> bool;
     fn is_out_of_disk(&self) -> bool;
+    fn can_log_deletes(&self) -> bool {
+        true
+    }
     /// Why operations fail with `LOADING`, and what to do about it.
     fn loading_reason(&self) -> &'static str;
     /// Sections of INFO, by title.

@@ -2,7 +2,7 @@
 
 use super::listing::{Listing, ScanOptions, cursor, list, page};
 use super::row::Route::{Broadcast, Named, Scatter};
-use super::row::{Group, Merge, delete, read};
+use super::row::{Group, Merge, clear, delete, read};
 use super::syntax::{Outcome, SYNTAX};
 use crate::lattice::ShardId;
 use crate::redis::keyspace::{Call, Kind, NEVER, Record, Served, Value, glob_matches};
@@ -23,10 +23,10 @@ pub const GROUP: Group = Group { title: "Keys", name: "generic", commands: &[
     read("keys", 2, "pattern", "All keys that match. Holds up each shard meanwhile.", keys)
         .routed(Broadcast(Merge::Concatenate)),
     read("dbsize", 1, "", "The number of keys.", dbsize).routed(Broadcast(Merge::Sum)),
-    delete("flushdb", -1, "[ASYNC|SYNC]", "Deletes every key, shard by shard.", flush)
+    clear("flushdb", -1, "[ASYNC|SYNC]", "Deletes every key, shard by shard.", flush)
         .checked(flush_mode)
         .routed(Broadcast(Merge::Ok)),
-    delete("flushall", -1, "[ASYNC|SYNC]", "The same as FLUSHDB.", flush)
+    clear("flushall", -1, "[ASYNC|SYNC]", "The same as FLUSHDB.", flush)
         .checked(flush_mode)
         .routed(Broadcast(Merge::Ok)),
 ] };

@@ -119,6 +119,10 @@ pub const fn delete(name: Text, arity: i32, syntax: Text, summary: Text, serve: 
     data(name, arity, syntax, summary, Operation { serve, access: Access::Deletes })
 }
 
+pub const fn clear(name: Text, arity: i32, syntax: Text, summary: Text, serve: Serve) -> Command {
+    data(name, arity, syntax, summary, Operation { serve, access: Access::Clears })
+}
+
 pub const fn local(name: Text, arity: i32, syntax: Text, summary: Text, answer: Answer) -> Command {
     Command { name, arity, keys: Keys::None, syntax, summary, action: Action::Connection(answer) }
 }

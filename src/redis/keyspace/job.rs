@@ -25,6 +25,8 @@ pub enum Access {
     Reads,
     /// Allowed when memory or the disk is full.
     Deletes,
+    /// Allowed even when the disk has no room to log a delete.
+    Clears,
     Adds,
 }
 

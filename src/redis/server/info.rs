@@ -56,7 +56,7 @@ impl View<'_> {
     fn persistence(&self) -> String {
         let loading = self.stats.is_loading() || self.stats.phase() != Phase::Serving;
         let disk = self.stats.disk.as_ref().map(|disk| {
-            lines(&[("larsm_disk_room", &disk.room()), ("larsm_disk_free", &disk.space().free)])
+            lines(&[("larsm_disk_room", &disk.room()), ("larsm_disk_free", &disk.free())])
         });
         lines(&[("loading", &u8::from(loading))]) + &disk.unwrap_or_default()
     }
@@ -156,6 +156,10 @@ impl Host for View<'_> {
 
     fn is_out_of_disk(&self) -> bool {
         self.stats.is_out_of_disk()
+    }
+
+    fn can_log_deletes(&self) -> bool {
+        !self.stats.disk.as_ref().is_some_and(|disk| disk.is_exhausted())
     }
 
     fn loading_reason(&self) -> &'static str {

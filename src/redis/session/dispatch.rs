@@ -77,6 +77,9 @@ fn admit(command: &Command, op: Operation, args: Args<'_>, host: &impl Host) -> 
         Err("OOM command not allowed when used memory > max_memory".into())
     } else if op.access == Access::Adds && host.is_out_of_disk() {
         Err("OOM command not allowed when the disk is full; delete keys or free space".into())
+    } else if op.access == Access::Deletes && !host.can_log_deletes() {
+        Err("OOM the disk is full, with no room even to log a delete; free space, or FLUSHALL"
+            .into())
     } else {
         Ok(())
     }

@@ -59,7 +59,7 @@ impl Families {
             let help = "What new data may still take of the disk. At 0 it is refused.";
             page.single("larsm_disk_room_bytes", help, ConstGauge::new(disk.room()))?;
             let help = "Free space on the data directory's file system.";
-            page.single("larsm_disk_free_bytes", help, ConstGauge::new(disk.space().free))?;
+            page.single("larsm_disk_free_bytes", help, ConstGauge::new(disk.free()))?;
         }
         let (received, rejected) = (&stats.connections_received, &stats.connections_rejected);
         for (name, help, value) in [
