@@ -128,7 +128,7 @@ pub use cli::main as run_command_line;
 pub use config::{Config, ConfigError};
 pub use embed::{Builder, Error, Handle, Pending, testing};
 pub use lattice::{Lattice, Stamp};
-pub use replica::{Effects, Failure, Snapshot, StateMachine, Upkeep};
+pub use replica::{Effects, Failure, Snapshot, StateMachine, Turn, Upkeep};
 
 /// The private modules, for this repository's tests, benches and fuzz targets. Not an API.
 #[cfg(feature = "internals")]

@@ -1,5 +1,6 @@
 //! Lattice agreement, with no I/O, clock or thread.
 
+pub mod cuts;
 mod gla;
 mod instance;
 pub mod one_shot;

@@ -12,6 +12,8 @@ pub trait Put {
     fn put_length(&mut self, length: usize);
     /// The length, then the bytes.
     fn put_bytes(&mut self, bytes: &[u8]);
+    /// Four bytes of length, then what `append` adds.
+    fn put_entry<R>(&mut self, append: impl FnOnce(&mut Self) -> R) -> R;
 }
 
 impl Put for Vec<u8> {
@@ -38,6 +40,16 @@ impl Put for Vec<u8> {
     fn put_bytes(&mut self, bytes: &[u8]) {
         self.put_length(bytes.len());
         self.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    fn put_entry<R>(&mut self, append: impl FnOnce(&mut Self) -> R) -> R {
+        self.put_u32(0);
+        let start = self.len();
+        let result = append(self);
+        let length = (self.len() - start) as u32;
+        self[start - 4..start].copy_from_slice(&length.to_le_bytes());
+        result
     }
 }
 
@@ -76,6 +88,11 @@ impl<'a> Reader<'a> {
     #[inline]
     pub fn u64(&mut self) -> Result<u64, Malformed> {
         self.array().map(u64::from_le_bytes)
+    }
+
+    #[inline]
+    pub fn entry(&mut self) -> Result<&'a [u8], Malformed> {
+        self.u32().and_then(|length| self.take(length as usize))
     }
 
     #[inline]

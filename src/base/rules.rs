@@ -14,8 +14,26 @@ pub enum Rule {
     R1,
     /// A write passes a barrier before it takes its stamp.
     R2,
-    /// An update to part of a value counts only on the whole-key write that it saw.
+    /// An add counts only on the counter that it saw.
     R3,
+    /// While an ordered batch is held, nothing is applied beyond a final cut.
+    O1,
+    /// A cut is final only once it is the highest mark in a learned set.
+    O2,
+    /// Only the author of the highest learned mark cuts. Anyone else claims first.
+    O3,
+    /// A final cut makes its parent final.
+    O4,
+    /// At a cut, the commuting batches come before the ordered ones.
+    O5,
+    /// An ordered write never defeats a plain write that is applied after it.
+    O6,
+    /// A commuting batch from before a fence is void after it.
+    O7,
+    /// A request is served ahead of a cut only if nothing held can touch it.
+    HeldIsLookedAt,
+    /// A write is acknowledged ahead of a cut only if nothing held can be a fence.
+    AcknowledgedIsNeverVoid,
     /// AsyncLA runs enough rounds to tell f + 1 heights apart.
     A1,
     /// AsyncLA never clears what was written to it.
@@ -44,6 +62,8 @@ pub enum Rule {
     SurveyEndsOnRestart,
     /// A survey is answered only once the asker's learned set is on disk.
     SurveyAnswerIsSynced,
+    /// And only once that set is applied.
+    SurveyAnswerIsApplied,
     /// The answer names buffered commands too.
     SurveyCountsBuffered,
     /// A survey ends only once all that the answers name is learned.

@@ -133,11 +133,26 @@ impl Origin {
     }
 }
 
-/// Names one batch of effects. An origin counts from zero and skips nothing.
+/// Names one batch, or one mark. An origin counts from zero and skips nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CommandId {
     pub origin: Origin,
     pub counter: u64,
+}
+
+impl CommandId {
+    pub fn put_optional(id: Option<Self>, out: &mut Vec<u8>) {
+        out.push(id.is_some().into());
+        id.into_iter().flat_map(|it| [it.origin.0, it.counter]).for_each(|word| out.put_u64(word));
+    }
+
+    pub fn read_optional(reader: &mut Reader<'_>) -> Result<Option<Self>, Malformed> {
+        match reader.u8()? {
+            0 => Ok(None),
+            1 => Ok(Some(Self { origin: Origin(reader.u64()?), counter: reader.u64()? })),
+            _ => Err(Malformed),
+        }
+    }
 }
 
 /// The number of one lattice agreement: the paper's `s`.

@@ -1,6 +1,7 @@
 //! How a replica that is behind catches up: by fetching payloads, or else by copying the state.
 
 use super::Replica;
+use super::audit::Audit;
 use super::download::{Chunk, Progress};
 use super::fetch::Links;
 use super::learner::Image;
@@ -41,22 +42,22 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.downloads.start(donors, &self.new_machine, &mut self.random, self.now.monotonic_ms);
     }
 
-    /// Bounds the payloads that wait to be learned, and says whether one more may be kept.
+    /// Bounds the payloads that wait to be applied, and says whether one more may be kept.
     pub(super) fn make_room_for_payload(&mut self) -> bool {
         let in_flight = self.settings.replicas
             * 2
             * (2 * self.settings.unlearned_bytes + self.payloads.largest());
         let most = 2 * self.settings.history_bytes + in_flight + self.downloads.allowance();
-        if self.payloads.unlearned_bytes() <= most {
+        if self.payloads.unapplied_bytes() <= most {
             return true;
         } else if self.downloads.is_running() || !self.has_machine {
             return false;
         }
         let is_ours = |id| self.gla.accepted().has(id) || self.gla.buffered().has(id);
-        self.payloads.shed(&self.learner.applied, |id| is_ours(id) || self.fetching.awaits(id));
+        self.payloads.shed(self.learner.applied(), |id| is_ours(id) || self.fetching.awaits(id));
         // Only a replica that cannot hold what it has missed gets this far.
-        if self.payloads.unlearned_bytes() > most {
-            self.payloads.shed(&self.learner.applied, is_ours);
+        if self.payloads.unapplied_bytes() > most {
+            self.payloads.shed(self.learner.applied(), is_ours);
             self.start_download(self.peers_ahead());
         }
         true
@@ -79,7 +80,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         match self.downloads.on_chunk(chunk, donor, &self.gla, self.has_machine, now_ms)? {
             Progress::Unfinished => {}
             Progress::OutgrewOurs => self.drop_machine(),
-            Progress::Finished(image) => self.install(image)?,
+            Progress::Finished(image) => self.install(*image)?,
         }
         Ok(())
     }
@@ -88,12 +89,14 @@ impl<M: StateMachine, T> Replica<M, T> {
     /// set stays, because we may have voted for it.
     fn install(&mut self, image: Image<M>) -> Result<(), Malformed> {
         let (learner, seq) = image.finish()?;
-        if !learner.applied.contains(self.gla.learned()) {
+        if !learner.applied().contains(self.gla.learned()) {
             return Ok(());
         }
-        self.gla.decide(seq.max(self.gla.seq()), learner.applied.view());
-        (self.learner, self.has_machine) = (learner, true);
-        self.payloads.reset(&self.learner.applied, |_| true);
+        self.gla.decide(seq.max(self.gla.seq()), learner.applied().view());
+        self.requests.on_copied(learner.applied(), learner.standing.epoch);
+        learner.replace(&mut self.learner);
+        (self.has_machine, self.audit) = (true, Audit::new(self.settings));
+        self.payloads.reset(self.learner.applied(), |_| true);
         self.counters.transfers_received += 1;
         self.log.start_afresh();
         Ok(())

@@ -5,8 +5,16 @@ pub struct Counters {
     pub barriers: u64,
     /// One sample for each agreement in which this replica proposed.
     pub agreement_rounds: Histogram,
-    /// One sample for each batch issued here.
+    /// One sample for each commuting batch issued here.
     pub batch_effects: Histogram,
+    /// Ordered updates proposed here, and commuting ones that a fence made start again.
+    pub ordered: u64,
+    pub voided: u64,
+    /// Marks proposed here, and the claims among them.
+    pub marks: u64,
+    pub claims: u64,
+    /// How often this replica dropped its state because its digest was not a majority's.
+    pub divergences: u64,
     pub payloads_sent: u64,
     pub fetches: u64,
     pub transfers_received: u64,

@@ -9,7 +9,7 @@ use super::message::Message;
 use super::outbox::Outbox;
 use super::peers::{ByReplica, Peer, Peers};
 use super::settings::Settings;
-use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED, TAKES_PIECES};
+use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED};
 use crate::agreement::Gla;
 use crate::base::codec::Malformed;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
@@ -62,7 +62,7 @@ pub enum Progress<M> {
     /// It is large, and of a set that we have not accepted. So a majority that leaves us out holds
     /// that set, and our own state is of use to nobody. Keeping it would take twice the memory.
     OutgrewOurs,
-    Finished(Image<M>),
+    Finished(Box<Image<M>>),
 }
 
 pub struct Downloads<M> {
@@ -104,7 +104,7 @@ impl<M: StateMachine> Downloads<M> {
         (self.allowance, self.next_start_ms) = (0, now_ms + RESTART_PAUSE_MS);
         self.running = Some(Download {
             donor,
-            id: TAKES_PIECES << 32 | random.u64(..) >> 32,
+            id: random.u64(..),
             index: 0,
             image: Image::new(new_machine()),
             pieces: Vec::new(),
@@ -161,7 +161,7 @@ impl<M: StateMachine> Downloads<M> {
         let Some(mut download) = self.running.take_if(awaited).filter(|_| index != REFUSED) else {
             return Ok(Progress::Unfinished);
         };
-        let Some(bytes) = bytes else { return Ok(Progress::Finished(download.image)) };
+        let Some(bytes) = bytes else { return Ok(Progress::Finished(download.image.into())) };
         download.absorb(bytes, is_piece)?;
         if index == 0 {
             donor.round_trip_ms = now_ms - download.pulled_ms;

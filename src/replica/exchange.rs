@@ -7,13 +7,15 @@
 use std::ops::Range;
 
 use super::barrier::BarrierId;
+use super::batch::{Level, check_batch};
 use super::download::Chunk;
 use super::fetch::Links;
 use super::frames::{self, Body};
-use super::machine::{StateMachine, check_batch};
+use super::machine::StateMachine;
 use super::message::{self, ArchivedMessage, ArchivedStatus, Message, Status};
 use super::outbox::Outbox;
 use super::peers::Peer;
+use super::turn::Digest;
 use super::{Halt, Now, Replica, payloads};
 use crate::base::codec::Malformed;
 use crate::base::rope::Rope;
@@ -29,7 +31,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         peer.voting &= linked;
         let was_streaming = peer.bulk_ms.take().is_some();
         peer.status_is_due = true;
-        peer.pushed = self.requests.unlearned_batches().start;
+        peer.pushed = self.requests.unapplied_batches().start;
+        if !linked {
+            self.marker.on_link_lost(to);
+        }
         self.formation.call_roll(ReplicaSet::of(to));
         self.fetching.on_new_link(to, was_streaming);
         self.uploads.on_new_link(to);
@@ -150,7 +155,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         self.merge_incarnations(&theirs);
         // An old copy of our data repeats an incarnation, and would issue that run's ids again.
-        let next_id = self.own_id(self.requests.unlearned_batches().end);
+        let next_id = self.own_id(self.requests.unapplied_batches().end);
         if ballot.accepted.has(next_id) && !self.formation.is_relaying() {
             self.on_superseded(self.formation.origin().incarnation());
             return Ok(());
@@ -165,6 +170,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         peer.foreign = false;
         (peer.heard_ms, peer.status_ms) = (self.now.monotonic_ms, self.now.monotonic_ms);
         peer.voting = status.voting;
+        peer.level = Level(status.level.into());
         peer.seq = ballot.seq;
         peer.told_seq = peer.told_seq.max(ballot.seq);
         peer.stored_seq = Seq(status.stored_seq.into());
@@ -180,6 +186,9 @@ impl<M: StateMachine, T> Replica<M, T> {
             peer.barrier_to_answer = BarrierId(status.barrier.into());
             peer.status_is_due = true;
         }
+        let [latest, confirmed] =
+            status.digests.map(|[cuts, value]| Digest { cuts: cuts.into(), value: value.into() });
+        self.audit.hear(from, latest, confirmed);
         if knows_us {
             let id = BarrierId(status.barrier_answered.into());
             self.barriers.answer(from, id, ballot.seq, ballot.accepted, status.clock_ms.into());
@@ -219,7 +228,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.gla.handle(from, &ballot);
         self.formation.count_for_recovery(from, status.stored_incarnation());
         if status.survey != 0 && self.is_voting() {
-            self.surveys.on_question(from, status.survey.into(), &mut self.log);
+            self.apply_learned();
+            self.surveys.on_question(from, status.survey.into(), self.learner.step());
+            self.surveys.store_applied(&self.learner, &mut self.log);
             self.peers[from].status_is_due |= self.surveys.answer_for(from, &self.log) != 0;
         }
         true
@@ -252,7 +263,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.uploads.on_restart_of(replica);
         self.downloads.on_restart_of(replica);
         let (linked, pushed) =
-            (self.peers[replica].linked, self.requests.unlearned_batches().start);
+            (self.peers[replica].linked, self.requests.unapplied_batches().start);
         self.peers[replica] = Peer { linked, pushed, status_is_due: true, ..Peer::default() };
     }
 
@@ -283,15 +294,15 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Only its origin sends a payload unasked, so it crosses each link once.
     fn transmit_own_payloads(&mut self, to: ReplicaIndex, out: &mut Outbox<'_>) {
-        let (unlearned, peer) = (self.requests.unlearned_batches(), &mut self.peers[to]);
-        let unsent = std::mem::replace(&mut peer.pushed, unlearned.end)..unlearned.end;
+        let (unapplied, peer) = (self.requests.unapplied_batches(), &mut self.peers[to]);
+        let unsent = std::mem::replace(&mut peer.pushed, unapplied.end)..unapplied.end;
         // The copy gets the whole link. What is written meanwhile is kept, and fetched after it.
         if self.uploads.is_sending_to(to) {
             return;
         }
         // A peer that has missed more than this fetches the older ones, at its own pace.
         let (mut first, mut room) =
-            (unlearned.start.max(unsent.start), self.settings.unlearned_bytes);
+            (unapplied.start.max(unsent.start), self.settings.unlearned_bytes);
         while first > unsent.start
             && let Some(batch) = self.payloads.get(self.own_id(first - 1))
             && let Some(left) = room.checked_sub(payloads::cost(batch))
@@ -307,6 +318,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         let ballot = self.gla.ballot_for(to);
         let peer = &self.peers[to];
         let survey_answered = self.surveys.answer_for(to, &self.log);
+        let latest =
+            if self.has_machine { self.learner.standing.digest } else { Digest::default() };
+        let digests = [latest, self.audit.confirmed()];
         let status = Status {
             incarnations: self.formation.incarnations().map(Incarnation::bits),
             stored_incarnation: self.stored_incarnation(to).bits(),
@@ -321,6 +335,8 @@ impl<M: StateMachine, T> Replica<M, T> {
             barrier: self.barriers.question_for(to).unwrap_or_default().0,
             barrier_answered: peer.barrier_to_answer.0,
             clock_ms: self.now.wall_ms,
+            level: self.learner.machine.level(),
+            digests: digests.map(|it| [it.cuts, it.value]),
             survey: self.surveys.question_for(to),
             survey_answered,
             buffered: if survey_answered == 0 { &[] } else { self.gla.buffered().view().words() },

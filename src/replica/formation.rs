@@ -42,6 +42,8 @@ pub enum Halt {
     Superseded,
     /// A majority belongs to another cluster than our state does.
     ForeignCluster,
+    /// The cluster runs commands under a level that this program does not know.
+    Outdated,
 }
 
 /// What the rest of the replica must do about a change of role.

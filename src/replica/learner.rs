@@ -1,47 +1,168 @@
-//! A state machine together with the set of commands that have been applied to it.
+//! A state machine, the set of commands that have been applied to it, and those that it holds.
 
+use std::collections::VecDeque;
 use std::rc::Rc;
 
-use super::machine::{Batch, Snapshot, StateMachine, check_time, effects_in, first_time};
+use super::batch::{Content, Epoch, check_time, effects_in};
+use super::machine::{Batch, Snapshot, StateMachine};
 use super::payloads::{Payload, Payloads};
+use super::reach::Reach;
+use super::turn::{Digest, Standing, Turn};
+use crate::agreement::cuts::{Cuts, Stretch, Summit};
 use crate::base::codec::{Malformed, Put, Reader};
+use crate::base::rules::Rule;
 use crate::lattice::{CommandId, CommandSet, Seq, Stamp};
 
 /// How many effects the machine is shown ahead of applying them.
 const GROUP: usize = 32;
 /// From this size on, an effect that has a batch to itself is worth keeping where it is.
 const LARGE_BYTES: usize = 128 << 10;
+/// A peer that is more cuts behind than this is compared once it has caught up.
+const KEPT_DIGESTS: usize = 8192;
+
+/// Names a learned set, by counting those that this replica has had.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Step(u64);
+
+/// Whoever may be waiting for a batch.
+pub trait Author<U> {
+    /// The update behind a command that is about to run.
+    fn update(&mut self, id: CommandId, index: usize) -> Option<&mut U>;
+    fn on_void(&mut self, id: CommandId);
+}
+
+impl<U> Author<U> for () {
+    fn update(&mut self, _: CommandId, _: usize) -> Option<&mut U> {
+        None
+    }
+
+    fn on_void(&mut self, _: CommandId) {}
+}
 
 pub struct Learner<M> {
     pub machine: M,
-    pub applied: CommandSet,
-    /// The highest logical time ever learned. It outlives the effects that had it.
-    pub latest_time: u64,
-    order: Vec<(u64, CommandId)>,
+    pub cuts: Cuts,
+    pub standing: Standing,
+    /// The digests at the cuts before the last, oldest first.
+    earlier_digests: VecDeque<u64>,
+    step: Step,
+    /// Learned and not applied, oldest first. Any but the first may be applied already.
+    held: VecDeque<(Step, CommandId)>,
+    /// Of the first so many of `held`.
+    reach: (Box<Reach>, usize),
+    stretch: Stretch,
+    causal_order: Vec<(u64, CommandId)>,
 }
 
 impl<M: StateMachine> Learner<M> {
     pub fn new(machine: M) -> Self {
-        Self { machine, applied: CommandSet::default(), latest_time: 0, order: Vec::new() }
+        Self {
+            machine,
+            cuts: Cuts::default(),
+            standing: Standing::default(),
+            earlier_digests: VecDeque::new(),
+            step: Step::default(),
+            held: VecDeque::new(),
+            reach: (Box::new(Reach::NOTHING), 0),
+            stretch: Stretch::default(),
+            causal_order: Vec::new(),
+        }
     }
 
-    /// Applies what `learned` adds, all at once, or nothing if a payload is missing.
-    pub fn catch_up(
+    pub fn applied(&self) -> &CommandSet {
+        self.cuts.applied()
+    }
+
+    /// That of the learned set.
+    pub fn step(&self) -> Step {
+        self.step
+    }
+
+    pub fn has_applied(&self, step: Step) -> bool {
+        self.held.front().is_none_or(|&(oldest, _)| oldest > step)
+    }
+
+    /// Takes the place of `old`, all of whose learned sets it has applied.
+    pub fn replace(mut self, old: &mut Self) {
+        self.step = old.step;
+        *old = self;
+    }
+
+    /// Whether this program is too old for the commands that have been applied.
+    pub fn is_outdated(&self) -> bool {
+        self.standing.level.0 > self.machine.level().max(1)
+    }
+
+    /// Whether we had this digest at its cut, if we know.
+    pub fn agrees_with(&self, digest: Digest) -> Option<bool> {
+        let ours = match self.standing.digest.cuts.checked_sub(digest.cuts)? as usize {
+            0 => self.standing.digest.value,
+            back => self.earlier_digests[self.earlier_digests.len().checked_sub(back)?],
+        };
+        Some(ours == digest.value)
+    }
+
+    /// Takes the next learned set. It fails if a payload is missing.
+    pub fn learn(&mut self, learned: &CommandSet, payloads: &Payloads) -> Result<(), Malformed> {
+        self.step.0 += 1;
+        self.cuts.learn(learned, payloads, |id| self.held.push_back((self.step, id)))
+    }
+
+    /// Applies as much of what is learned as the cuts allow.
+    pub fn apply(
         &mut self,
-        learned: &CommandSet,
         seq: Seq,
         payloads: &mut Payloads,
-    ) -> Result<(), Malformed> {
-        self.order.clear();
-        for id in learned.view().difference(self.applied.view()) {
-            self.order.push((first_time(payloads.get(id).ok_or(Malformed)?), id));
+        author: &mut impl Author<M::Update>,
+    ) {
+        let mut stretch = std::mem::take(&mut self.stretch);
+        let mut has_moved = false;
+        while self.cuts.next(payloads, &mut stretch) {
+            if !Rule::O5.holds() {
+                self.run_ordered(&stretch, payloads, author);
+            }
+            self.apply_commuting(&stretch.commuting, payloads, author);
+            if Rule::O5.holds() {
+                self.run_ordered(&stretch, payloads, author);
+            }
+            payloads.mark_applied(stretch.ids(), seq);
+            has_moved = true;
+        }
+        self.stretch = stretch;
+        if !has_moved {
+            return;
+        }
+        let applied = self.cuts.applied();
+        payloads.on_applied(applied);
+        while self.held.pop_front_if(|(_, id)| applied.has(*id)).is_some() {}
+        if std::mem::take(&mut self.reach.1) > 0 {
+            *self.reach.0 = Reach::NOTHING;
+        }
+    }
+
+    fn apply_commuting(
+        &mut self,
+        ids: &[CommandId],
+        payloads: &Payloads,
+        author: &mut impl Author<M::Update>,
+    ) {
+        self.causal_order.clear();
+        for &id in ids {
+            match payloads.content(id) {
+                Some(Content::Commuting { epoch, first_time, .. })
+                    if epoch >= self.standing.epoch || !Rule::O7.holds() =>
+                {
+                    self.causal_order.push((first_time, id));
+                }
+                _ => author.on_void(id),
+            }
         }
         // A batch is prepared against one state and stamped above it, so this order is causal.
-        self.order.sort_unstable();
-        for &(_, id) in &self.order {
+        self.causal_order.sort_unstable();
+        for &(_, id) in &self.causal_order {
             let Some(Payload { bytes: batch, .. }) = payloads.payload(id) else { continue };
             let large = LARGE_BYTES.max(batch.capacity() - batch.capacity() / 8);
-            let mut effects = effects_in(batch, id.origin).map_while(Result::ok);
+            let mut effects = effects_in(batch, id.origin);
             let (mut group, mut stamps) = ([&[][..]; GROUP], [Stamp::ZERO; GROUP]);
             loop {
                 let mut count = 0;
@@ -50,7 +171,7 @@ impl<M: StateMachine> Learner<M> {
                     count += 1;
                 }
                 let Some(last) = stamps[..count].last() else { break };
-                self.latest_time = self.latest_time.max(last.time);
+                self.standing.latest_time = self.standing.latest_time.max(last.time);
                 self.machine.prefetch(&group[..count]);
                 for (effect, &stamp) in group[..count].iter().zip(&stamps) {
                     if effect.len() < large {
@@ -61,24 +182,65 @@ impl<M: StateMachine> Learner<M> {
                 }
             }
         }
-        // Only a retirement gives a set an origin's last possible id.
-        let is_retired = |origin| learned.has(CommandId { origin, counter: u64::MAX });
-        let retires_any = payloads.held().view().origins().any(is_retired);
-        payloads.mark_learned(self.order.iter().map(|&(_, id)| id), learned, seq);
-        if retires_any {
-            // A retirement voids the batches of old incarnations that nobody proposed.
-            payloads.shed(learned, |_| true);
-        }
-        self.applied.clone_from(learned);
-        Ok(())
     }
 
-    /// Chunks for an [`Image`]: first `seq`, the time and the applied set, then the machine's own.
+    fn run_ordered(
+        &mut self,
+        stretch: &Stretch,
+        payloads: &Payloads,
+        author: &mut impl Author<M::Update>,
+    ) {
+        let Some(Content::Cut { time_ms, .. }) = stretch.cut.and_then(|id| payloads.content(id))
+        else {
+            return;
+        };
+        if self.earlier_digests.len() == KEPT_DIGESTS {
+            self.earlier_digests.pop_front();
+        }
+        self.earlier_digests.push_back(self.standing.digest.value);
+        self.standing.digest.cuts += 1;
+        for &id in &stretch.ordered {
+            let Some(Content::Ordered { terms, commands }) = payloads.content(id) else { continue };
+            self.standing.level = self.standing.level.max(terms.level);
+            if self.is_outdated() {
+                return;
+            }
+            for (index, command) in commands.enumerate() {
+                let turn = &mut Turn::new(&mut self.standing, (id, index), terms, time_ms);
+                self.machine.execute(command, turn, author.update(id, index));
+            }
+        }
+    }
+
+    /// The machine, with what all that is held could touch in it.
+    pub fn reach(&mut self, payloads: &Payloads) -> (&M, &Reach) {
+        let (reach, done) = &mut self.reach;
+        for &(_, id) in self.held.range(std::mem::replace(done, self.held.len())..) {
+            let batch = payloads.get(id).filter(|_| !reach.has_everything()).unwrap_or_default();
+            for (effect, stamp) in effects_in(batch, id.origin) {
+                reach.latest_time = reach.latest_time.max(stamp.time);
+                self.machine.reach_of_effect(effect, reach);
+            }
+            if let Ok(Content::Ordered { commands, .. }) = Content::of(batch) {
+                // A machine may make its first ordered command a fence, and change any key there.
+                if self.standing.epoch == Epoch(0) {
+                    reach.add_everything();
+                }
+                commands.for_each(|command| self.machine.reach_of_command(command, reach));
+            }
+        }
+        (&self.machine, reach)
+    }
+
+    /// Chunks for an [`Image`]: first what the learner knows, then the machine's own.
     pub fn snapshot(&self, seq: Seq) -> Snapshot {
         let mut head = Vec::new();
-        head.put_u64(seq.0);
-        head.put_u64(self.latest_time);
-        self.applied.put(&mut head);
+        // A sequence number goes only with the learned set.
+        head.put_u64(if self.applied() == self.cuts.learned() { seq.0 } else { 0 });
+        head.put_u64(self.standing.latest_time);
+        self.applied().put(&mut head);
+        self.standing.put_order(&mut head);
+        self.cuts.applied_summit().put(&mut head);
         Box::new(std::iter::once(head).chain(self.machine.snapshot()))
     }
 }
@@ -103,20 +265,27 @@ impl<M: StateMachine> Image<M> {
         }
         let mut reader = Reader(chunk);
         self.seq = Some(Seq(reader.u64()?));
-        self.learner.latest_time = check_time(reader.u64()?)?;
-        self.learner.applied = CommandSet::read(&mut reader)?;
+        self.learner.standing.latest_time = check_time(reader.u64()?)?;
+        let (applied, mut summit) = (CommandSet::read(&mut reader)?, Summit::default());
+        // Format 1 ends here.
+        if !reader.is_empty() {
+            self.learner.standing.read_order(&mut reader)?;
+            summit = Summit::read(&mut reader)?;
+        }
+        self.learner.cuts = Cuts::at(applied, summit);
         Ok(())
     }
 
     /// Known from the first chunk on.
     pub fn applied(&self) -> &CommandSet {
-        &self.learner.applied
+        self.learner.applied()
     }
 
     pub fn finish(mut self) -> Result<(Learner<M>, Seq), Malformed> {
         // Whatever the head said, nothing may be stamped below what the machine holds.
         let restored_time = check_time(self.learner.machine.restored_time())?;
-        self.learner.latest_time = self.learner.latest_time.max(restored_time);
+        let latest_time = &mut self.learner.standing.latest_time;
+        *latest_time = restored_time.max(*latest_time);
         Ok((self.learner, self.seq.ok_or(Malformed)?))
     }
 }

@@ -10,6 +10,8 @@ use crate::lattice::{CommandId, Incarnation, ReplicaIndex, Seq};
 pub const PAYLOAD: u8 = 1;
 pub const BLANK: u8 = 2;
 pub const MEMBER: u8 = 3;
+/// As `MEMBER`, followed by the applied set and the last cut that was obeyed.
+pub const ORDERING_MEMBER: u8 = 4;
 
 /// Payload records are written once there are this many bytes, even if nothing waits for them.
 const EAGER_BYTES: usize = 1 << 20;

@@ -2,17 +2,25 @@
 
 use std::rc::Rc;
 
+use super::batch::{self, Epoch};
 use super::clocks::ClusterTime;
-use crate::base::codec::{Malformed, Put, Reader};
-use crate::lattice::{Origin, Stamp};
+use super::reach::Reach;
+use super::turn::Turn;
+use crate::base::codec::Put;
+use crate::lattice::Stamp;
 
-/// An update-query state machine: one whose updates can be applied in any order.
+/// A replicated state machine. Its updates either commute or are ordered.
 ///
-/// An update runs in two steps. The replica that receives it [prepares](Self::prepare) it against
-/// a state that includes every update that had finished before it began, which yields *effects*.
-/// Every replica then [applies](Self::apply) each effect exactly once. An effect is applied after
-/// all those that its `prepare` could see, but concurrent effects arrive in different orders on
-/// different replicas, so **they must commute**.
+/// A *commuting* update runs in two steps. The replica that receives it [prepares](Self::prepare)
+/// it against a state that includes every update that had finished before it began, which yields
+/// *effects*. Every replica then [applies](Self::apply) each effect exactly once. An effect is
+/// applied after all those that its `prepare` could see, but concurrent effects arrive in different
+/// orders on different replicas, so **they must commute**.
+///
+/// An *[ordered](Self::is_ordered)* update can read and write in one atomic step. It is
+/// [encoded](Self::encode) as a command, which every replica [executes](Self::execute) against the
+/// same state, so **that must be deterministic**. An effect may be prepared before a command runs and
+/// be applied after it, unless the command is a [fence](Turn::fence).
 ///
 /// The methods run on a shard's executor and must not block. A panic aborts the process.
 pub trait StateMachine: 'static {
@@ -28,9 +36,9 @@ pub trait StateMachine: 'static {
     /// The caller gets `update` back, so anything that was read here can be left in it.
     fn prepare(&self, update: &mut Self::Update, effects: &mut Effects<'_>);
 
-    /// About how many bytes of effects an update will yield, if that is known. Not part of the API.
+    /// About how many bytes an update will yield, if that is known. Not part of the API.
     #[doc(hidden)]
-    fn size_hint(update: &Self::Update) -> Option<usize> {
+    fn size_hint(&self, update: &Self::Update) -> Option<usize> {
         let _ = update;
         None
     }
@@ -49,6 +57,62 @@ pub trait StateMachine: 'static {
     /// cache misses overlap. It may not be called at all.
     fn prefetch(&self, effects: &[&[u8]]) {
         let _ = effects;
+    }
+
+    /// Whether an update is to be encoded and executed, instead of prepared. The answer must not
+    /// depend on the state. It is asked again after a `prepare` that yields nothing.
+    fn is_ordered(&self, update: &Self::Update) -> bool {
+        let _ = update;
+        false
+    }
+
+    /// Appends an ordered update's command, of at most 512 MiB, and leaves the bytes already there
+    /// alone. Commands are stored, so later versions of a program must run old ones alike.
+    fn encode(&self, update: &mut Self::Update, command: &mut Vec<u8>) {
+        let _ = (update, command);
+    }
+
+    /// Runs a command. What it does may depend only on the state, `command` and `turn`: not on a
+    /// clock, a setting, an address or the order of a hash table.
+    ///
+    /// `update` is present only where it was submitted, and only if its caller still waits. Leave
+    /// the result in it, and read nothing from it that `command` does not also say.
+    fn execute(&mut self, command: &[u8], turn: &mut Turn<'_>, update: Option<&mut Self::Update>) {
+        let _ = (command, turn, update);
+    }
+
+    /// Undoes what the last `prepare` did to an update, whose effects a [fence](Turn::fence) has made
+    /// void. The update then starts again, and may now be ordered, which no fence can void.
+    fn rewind(&self, update: &mut Self::Update) {
+        let _ = update;
+    }
+
+    /// The highest version of its commands' meaning that this program knows, from 1. Commands run
+    /// under a [level](Turn::level) only once every replica knows it, so a rolling upgrade or an old
+    /// log gives the same results. A replica that meets a higher level than its own stops.
+    fn level(&self) -> u32 {
+        1
+    }
+
+    /// Adds what an effect touches. Not part of the API.
+    #[doc(hidden)]
+    fn reach_of_effect(&self, effect: &[u8], reach: &mut Reach) {
+        let _ = effect;
+        reach.add_everything();
+    }
+
+    /// Adds what a command could touch, now or after others in `reach`. Not part of the API.
+    #[doc(hidden)]
+    fn reach_of_command(&self, command: &[u8], reach: &mut Reach) {
+        let _ = command;
+        reach.add_everything();
+    }
+
+    /// Whether `prepare` would do the same once all that has been applied. Not part of the API.
+    #[doc(hidden)]
+    fn is_clear_of(&self, update: &Self::Update, reach: &Reach) -> bool {
+        let _ = (update, reach);
+        false
     }
 
     /// Reads a state that includes every update that had finished before the query began.
@@ -93,6 +157,7 @@ pub type Snapshot = Box<dyn Iterator<Item = Vec<u8>>>;
 /// Collects the effects of an update. They are learned together, so no query sees only some.
 pub struct Effects<'a> {
     batch: &'a mut Vec<u8>,
+    epoch: Epoch,
     last: Stamp,
     local_ms: u64,
     pub(crate) cluster: ClusterTime,
@@ -104,11 +169,11 @@ impl<'a> Effects<'a> {
     /// Appends to `batch`, with stamps that follow `last`.
     pub(crate) fn new(
         batch: &'a mut Vec<u8>,
-        last: Stamp,
+        (epoch, last): (Epoch, Stamp),
         local_ms: u64,
         cluster: ClusterTime,
     ) -> Self {
-        Self { batch, last, local_ms, cluster, pushed: false, resume: false }
+        Self { batch, epoch, last, local_ms, cluster, pushed: false, resume: false }
     }
 
     pub(crate) fn last_stamp(&self) -> Stamp {
@@ -126,13 +191,9 @@ impl<'a> Effects<'a> {
     pub fn push_with(&mut self, append: impl FnOnce(&mut Vec<u8>)) -> Stamp {
         self.last.time += 1;
         if self.batch.is_empty() {
-            self.batch.put_u64(self.last.time);
+            batch::start_commuting(self.epoch, self.last.time, self.batch);
         }
-        self.batch.put_u32(0);
-        let start = self.batch.len();
-        append(self.batch);
-        let length = (self.batch.len() - start) as u32;
-        self.batch[start - 4..start].copy_from_slice(&length.to_le_bytes());
+        self.batch.put_entry(append);
         self.pushed = true;
         self.last
     }
@@ -154,44 +215,12 @@ impl<'a> Effects<'a> {
     }
 }
 
-/// The effects in a batch, with their stamps: a first logical time, then length-prefixed effects.
-pub(crate) fn effects_in(
-    batch: &[u8],
-    origin: Origin,
-) -> impl Iterator<Item = Result<(&[u8], Stamp), Malformed>> {
-    let mut time = first_time(batch);
-    let mut reader = Reader(batch.get(8..).unwrap_or_default());
-    std::iter::from_fn(move || {
-        (!reader.is_empty()).then(|| {
-            let effect = reader.u32().and_then(|length| reader.take(length as usize));
-            let stamp = Stamp { time, origin };
-            time = time.saturating_add(1);
-            effect.map(|effect| (effect, stamp))
-        })
-    })
-}
-
-/// Checks a batch that comes from a peer or off the disk.
-pub(crate) fn check_batch(batch: &[u8]) -> Result<(), Malformed> {
-    check_time(first_time(batch))?;
-    effects_in(batch, Origin::default()).try_for_each(|effect| effect.map(drop))
-}
-
-/// No cluster counts this far, and refusing such a logical time or sequence number keeps our own
-/// from overflowing.
-pub(crate) fn check_time(time: u64) -> Result<u64, Malformed> {
-    if time < 1 << 63 { Ok(time) } else { Err(Malformed) }
-}
-
-pub(crate) fn first_time(batch: &[u8]) -> u64 {
-    Reader(batch).u64().unwrap_or_default()
-}
-
 /// What [`StateMachine::upkeep`] may know and ask for.
 pub struct Upkeep<U> {
     horizon: Stamp,
     local_ms: u64,
     pub(crate) cluster: ClusterTime,
+    pub(crate) monotonic_ms: u64,
     pub(crate) again: bool,
     pub(crate) wants_horizon: bool,
     pub(crate) update: Option<U>,
@@ -200,7 +229,8 @@ pub struct Upkeep<U> {
 impl<U> Upkeep<U> {
     pub(crate) fn new(horizon: Stamp, local_ms: u64) -> Self {
         let cluster = ClusterTime { reached_ms: local_ms, now_ms: local_ms };
-        Self { horizon, local_ms, cluster, again: false, wants_horizon: false, update: None }
+        let (again, wants_horizon, update) = (false, false, None);
+        Self { horizon, local_ms, cluster, monotonic_ms: 0, again, wants_horizon, update }
     }
 
     /// Every effect up to this stamp has been applied here, and every effect still to come was

@@ -87,6 +87,10 @@ pub struct Status<'a> {
     pub barrier: u64,
     pub barrier_answered: u64,
     pub clock_ms: u64,
+    /// The highest level of commands that the sender knows.
+    pub level: u32,
+    /// Its latest digest and the latest that a majority shares, each as a count of cuts and a value.
+    pub digests: [[u64; 2]; 2],
     pub survey: u64,
     pub survey_answered: u64,
     /// With a survey's answer: commands to be proposed, beyond `accepted`.

@@ -5,7 +5,9 @@
 //! [`Replica::poll_completion`], [`Replica::poll_transmit`] for each peer whose link has room, and
 //! [`Replica::take_write`]. `advance` is also due after [`Replica::pause_ms`].
 
+mod audit;
 mod barrier;
+mod batch;
 mod catch_up;
 mod clocks;
 mod counters;
@@ -18,34 +20,41 @@ mod health;
 mod learner;
 mod log;
 mod machine;
+mod marker;
 pub mod message;
 mod outbox;
 mod parked;
 mod payloads;
 mod peers;
 mod persistence;
+mod reach;
 mod requests;
+mod serving;
 mod settings;
 mod survey;
+mod turn;
 mod upload;
 mod window;
 
 #[cfg(feature = "internals")]
 pub use barrier::BarrierId;
 pub use barrier::Barriers;
+pub(crate) use batch::{Epoch, Level, Terms, effects_in};
 pub use clocks::ClusterTime;
 pub use counters::{Counters, Histogram};
 pub use formation::{Halt, Phase};
 pub use health::Hindrance;
 pub use log::Ticket;
-pub(crate) use machine::effects_in;
 pub use machine::{Batch, Effects, MachineFactory, Snapshot, StateMachine, Upkeep};
 pub use persistence::{Checkpoint, Loader, Write};
+pub use reach::Reach;
 pub use requests::{Completion, Failure, Request};
 pub use settings::{Now, Settings};
+pub use turn::{Standing, Turn};
 
 use crate::agreement::Gla;
 use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
+use audit::Audit;
 use clocks::Clocks;
 use download::Downloads;
 use fetch::Fetching;
@@ -53,11 +62,12 @@ use formation::{Change, Formation};
 use health::{Health, STUCK_MS};
 use learner::Learner;
 use log::Log;
+use marker::Marker;
 use payloads::Payloads;
 use peers::Peers;
 use requests::Requests;
 use settings::{HEARTBEAT_MS, TICK_MS};
-use survey::{Mark, Surveys, retirable};
+use survey::{Start, Surveys, retirable};
 use upload::Uploads;
 
 /// `T` tells the caller whose operation a completion belongs to.
@@ -77,6 +87,8 @@ pub struct Replica<M: StateMachine, T> {
     /// Otherwise the learner's is empty, and nothing is voted on or served until a copy has come.
     has_machine: bool,
     requests: Requests<M, T>,
+    marker: Marker,
+    audit: Audit,
     log: Log,
     fetching: Fetching,
     downloads: Downloads<M>,
@@ -98,6 +110,8 @@ impl<M: StateMachine, T> Replica<M, T> {
             learner: Learner::new(new_machine()),
             has_machine: true,
             requests: Requests::new(&settings),
+            marker: Marker::default(),
+            audit: Audit::new(settings),
             settings,
             new_machine,
             random,
@@ -148,6 +162,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             let seq = self.gla.seq();
             self.pass_barriers();
             self.serve();
+            self.mark();
             self.gla.agree(self.barriers.wants_agreement());
             // Only a cluster of one finishes an agreement without hearing from anyone.
             if !self.apply_learned() && seq == self.gla.seq() {
@@ -200,16 +215,39 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    /// Whether there was anything to apply.
+    /// Whether anything new had been learned.
     fn apply_learned(&mut self) -> bool {
-        if !self.has_machine || self.learner.applied == *self.gla.learned() {
+        if !self.has_machine || self.learner.cuts.learned() == self.gla.learned() {
             return false;
         }
+        let last_cut = self.learner.cuts.last_obeyed();
         self.learner
-            .catch_up(self.gla.learned(), self.gla.seq(), &mut self.payloads)
+            .learn(self.gla.learned(), &self.payloads)
             .expect("a ballot is handled only once its payloads are held");
+        self.learner.apply(self.gla.seq(), &mut self.payloads, &mut self.requests);
+        self.halt_if_outdated();
         self.truncate_history();
+        self.spread_order(last_cut != self.learner.cuts.last_obeyed());
         true
+    }
+
+    /// Agreement tells only its voters at once. But a held batch waits until the one who marks has
+    /// learned it, and its client until the origin has learned the cut.
+    fn spread_order(&mut self, has_cut: bool) {
+        let cuts = &self.learner.cuts;
+        let Some(author) = cuts.highest_mark().map(|it| it.id.origin.replica()) else { return };
+        for replica in self.settings.peers().iter() {
+            let is_concerned =
+                has_cut && author == self.settings.me || cuts.holds_ordered() && author == replica;
+            let peer = &mut self.peers[replica];
+            peer.status_is_due |= is_concerned && peer.told_seq < self.gla.seq();
+        }
+    }
+
+    fn halt_if_outdated(&mut self) {
+        if self.learner.is_outdated() {
+            self.formation.halt(Halt::Outdated);
+        }
     }
 
     fn truncate_history(&mut self) {
@@ -243,6 +281,15 @@ impl<M: StateMachine, T> Replica<M, T> {
         let is_behind = !self.has_machine || !self.fetching.waiting().is_empty();
         self.downloads.tick(is_behind, &self.peers, now_ms);
         self.health.tick(&self.log, self.has_write(), &self.gla, &self.peers, now_ms);
+        self.halt_if_outdated();
+        if self.is_serving() && self.audit.is_outvoted(&self.learner) {
+            tracing::error!(
+                "this replica's ordered commands gave other results than a majority's, which is a \
+                 bug or bad memory; it drops its state and copies theirs"
+            );
+            self.counters.divergences += 1;
+            self.drop_machine();
+        }
         if self.is_serving() {
             self.run_upkeep();
         }
@@ -251,6 +298,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn run_upkeep(&mut self) {
         let mut upkeep = Upkeep::new(self.surveys.horizon(), self.now.wall_ms);
         upkeep.cluster = self.clocks.read(self.settings.replicas, 0, self.now);
+        upkeep.monotonic_ms = self.now.monotonic_ms;
         self.learner.machine.upkeep(&mut upkeep);
         self.upkeep_is_due = upkeep.again;
         self.tick_survey(upkeep.wants_horizon);
@@ -265,15 +313,16 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn tick_survey(&mut self, wants_horizon: bool) {
         self.apply_learned();
         let (held, now_ms) = (self.payloads.held(), self.now.monotonic_ms);
-        self.surveys.conclude(&mut self.gla, held, &self.log);
+        self.surveys.conclude(&mut self.gla, self.learner.applied(), held, &self.log);
         let incarnations = *self.formation.incarnations();
         if self.surveys.can_start(now_ms)
             && (wants_horizon || retirable(held, &incarnations).next().is_some())
         {
-            let mark = Mark { time: self.learner.latest_time, incarnations };
-            self.surveys.start(mark, &self.gla, &mut self.log, now_ms);
+            let start = Start { time: self.learner.standing.latest_time, incarnations };
+            self.surveys.start(start, &self.gla, self.learner.step(), now_ms);
             self.peers.owe_all_a_status();
         }
+        self.surveys.store_applied(&self.learner, &mut self.log);
     }
 
     /// How long the replica may be left alone if nothing arrives.
@@ -288,6 +337,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         };
         let busy = self.requests.len() > 0
             || self.is_voting() && !self.gla.is_idle()
+            || self.is_serving() && self.learner.cuts.holds_ordered()
             || self.upkeep_is_due
             || self.settings.peers().iter().any(needs_attention);
         let until_heartbeat = self.next_heartbeat_ms.saturating_sub(self.now.monotonic_ms);
@@ -300,6 +350,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn drop_machine(&mut self) {
         (self.learner.machine, self.has_machine) = ((self.new_machine)(), false);
+        self.audit = Audit::new(self.settings);
     }
 
     fn is_serving(&self) -> bool {
@@ -351,7 +402,22 @@ impl<M: StateMachine, T> Replica<M, T> {
         &self.gla
     }
 
-    /// The learned state, which may be stale: read it through `submit` for a linearizable answer.
+    #[cfg(feature = "internals")]
+    pub fn cuts(&self) -> &crate::agreement::cuts::Cuts {
+        &self.learner.cuts
+    }
+
+    /// The epoch, and the digest with its count of cuts.
+    pub fn standing(&self) -> &Standing {
+        &self.learner.standing
+    }
+
+    /// The peers whose ordered commands have given other results than ours.
+    pub fn differing(&self) -> ReplicaSet {
+        self.audit.differing()
+    }
+
+    /// The applied state, which may be stale: read it through `submit` for a linearizable answer.
     pub fn machine(&self) -> &M {
         &self.learner.machine
     }
@@ -360,8 +426,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         &self.counters
     }
 
-    /// The bytes held for payloads, learned or not.
+    /// The bytes held for payloads, applied or not.
     pub fn payload_bytes(&self) -> usize {
-        self.payloads.history_bytes() + self.payloads.unlearned_bytes()
+        self.payloads.history_bytes() + self.payloads.unapplied_bytes()
     }
 }

@@ -1,4 +1,4 @@
-//! The batches that command ids stand for: those not yet learned, and `LV`, the learned ones that
+//! The batches that command ids stand for: those not yet applied, and `LV`, the applied ones that
 //! a slower replica may still fetch.
 
 use std::cell::OnceCell;
@@ -7,6 +7,8 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::batch::Content;
+use crate::agreement::cuts::{Cut, Element, Elements};
 use crate::base::rope::Rope;
 use crate::lattice::{CommandId, CommandSet, Lattice, Seq, SetView, Word};
 
@@ -16,11 +18,11 @@ const OVERHEAD: usize = 128;
 #[derive(Default)]
 pub struct Payloads {
     batches: HashMap<CommandId, Payload>,
-    /// Everything learned, and the unlearned batches that are close enough for a set's window.
+    /// Everything applied, and the unapplied batches that are close enough for a set's window.
     held: CommandSet,
-    /// Learned batches, each with the sequence that this replica entered on learning it.
+    /// Applied batches, each with the sequence that this replica was in by then.
     history: VecDeque<(Seq, CommandId)>,
-    unlearned_bytes: usize,
+    unapplied_bytes: usize,
     history_bytes: usize,
     largest: usize,
     spare: Spare,
@@ -81,12 +83,17 @@ impl Payloads {
         self.batches.get(&id)
     }
 
+    #[inline]
+    pub fn content(&self, id: CommandId) -> Option<Content<'_>> {
+        Content::of(self.get(id)?).ok()
+    }
+
     pub fn held(&self) -> &CommandSet {
         &self.held
     }
 
-    pub fn unlearned_bytes(&self) -> usize {
-        self.unlearned_bytes
+    pub fn unapplied_bytes(&self) -> usize {
+        self.unapplied_bytes
     }
 
     pub fn history_bytes(&self) -> usize {
@@ -120,7 +127,7 @@ impl Payloads {
     fn keep(&mut self, id: CommandId, batch: Payload) {
         // If it is too far ahead, `first_missing` enters it once the gap has closed.
         let _ = self.held.insert(id);
-        self.unlearned_bytes += cost(&batch.bytes);
+        self.unapplied_bytes += cost(&batch.bytes);
         self.largest = self.largest.max(cost(&batch.bytes));
         self.batches.insert(id, batch);
     }
@@ -137,20 +144,24 @@ impl Payloads {
         }
     }
 
-    /// Moves newly learned batches into the history.
-    pub fn mark_learned(
-        &mut self,
-        ids: impl Iterator<Item = CommandId>,
-        learned: &CommandSet,
-        seq: Seq,
-    ) {
+    /// Moves batches into the history. `on_applied` must follow.
+    pub fn mark_applied(&mut self, ids: impl Iterator<Item = CommandId>, seq: Seq) {
         for id in ids {
             let cost = self.get(id).map_or(0, cost);
-            self.unlearned_bytes -= cost;
+            self.unapplied_bytes -= cost;
             self.history_bytes += cost;
             self.history.push_back((seq, id));
         }
-        self.held.join(learned);
+    }
+
+    pub fn on_applied(&mut self, applied: &CommandSet) {
+        // Only a retirement gives a set an origin's last possible id.
+        let is_retired = |origin| applied.has(CommandId { origin, counter: u64::MAX });
+        if self.held.view().origins().any(is_retired) {
+            // It voids the batches of old incarnations that nobody proposed.
+            self.shed(applied, |_| true);
+        }
+        self.held.join(applied);
     }
 
     /// Truncates `LV`, down to `cap` and below the slowest replica. Learned values of one sequence
@@ -167,29 +178,39 @@ impl Payloads {
         }
     }
 
-    /// Starts afresh from `learned`, keeping only the unlearned batches that `keep` picks.
-    pub fn reset(&mut self, learned: &CommandSet, keep: impl Fn(CommandId) -> bool) {
+    /// Starts afresh from `applied`, keeping only the unapplied batches that `keep` picks.
+    pub fn reset(&mut self, applied: &CommandSet, keep: impl Fn(CommandId) -> bool) {
         self.history.clear();
         self.history_bytes = 0;
-        self.shed(learned, keep);
+        self.shed(applied, keep);
     }
 
-    /// Drops the unlearned batches that `keep` does not pick, and any that a retirement voided.
-    pub fn shed(&mut self, learned: &CommandSet, keep: impl Fn(CommandId) -> bool) {
+    /// Drops the unapplied batches that `keep` does not pick, and any that a retirement voided.
+    pub fn shed(&mut self, applied: &CommandSet, keep: impl Fn(CommandId) -> bool) {
         let mut all = std::mem::take(&mut self.batches);
         self.batches = self.history.iter().filter_map(|(_, id)| all.remove_entry(id)).collect();
-        self.held.clone_from(learned);
-        self.unlearned_bytes = 0;
+        self.held.clone_from(applied);
+        self.unapplied_bytes = 0;
         let mut kept: Vec<_> =
-            all.into_iter().filter(|&(id, _)| !learned.has(id) && keep(id)).collect();
+            all.into_iter().filter(|&(id, _)| !applied.has(id) && keep(id)).collect();
         kept.sort_unstable_by_key(|&(id, _)| id);
         kept.into_iter().for_each(|(id, batch)| self.keep(id, batch));
     }
 
-    pub fn unlearned(&self, learned: &CommandSet) -> Vec<(CommandId, &Payload)> {
+    pub fn unapplied(&self, applied: &CommandSet) -> Vec<(CommandId, &Payload)> {
         let all = self.batches.iter().map(|(&id, batch)| (id, batch));
-        let mut unlearned: Vec<_> = all.filter(|&(id, _)| !learned.has(id)).collect();
-        unlearned.sort_unstable_by_key(|&(id, _)| id);
-        unlearned
+        let mut unapplied: Vec<_> = all.filter(|&(id, _)| !applied.has(id)).collect();
+        unapplied.sort_unstable_by_key(|&(id, _)| id);
+        unapplied
+    }
+}
+
+impl Elements for Payloads {
+    fn element(&self, id: CommandId) -> Option<Element> {
+        self.content(id).map(Content::element)
+    }
+
+    fn cut(&self, id: CommandId) -> Option<Cut> {
+        self.content(id)?.cut().ok()
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use super::barrier::BarrierId;
+use super::batch::Level;
 use super::settings::{SILENCE_MS, Settings};
 use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
 
@@ -17,6 +18,8 @@ pub struct Peer {
     pub round_trip_ms: u64,
     pub voting: bool,
     pub foreign: bool,
+    /// The highest that it knows, once it has said so.
+    pub level: Level,
     pub seq: Seq,
     pub stored_seq: Seq,
     /// The highest sequence that it knows to have begun, from us or by itself.

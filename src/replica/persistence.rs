@@ -4,9 +4,10 @@
 //! by a vote or otherwise, until [`Replica::synced`] has been called for it.
 
 use super::Replica;
+use super::batch::{check_batch, check_time};
 use super::learner::Image;
-use super::log::{BLANK, MEMBER, PAYLOAD, Ticket, Vouched, put_payload};
-use super::machine::{Snapshot, StateMachine, check_batch, check_time};
+use super::log::{BLANK, MEMBER, ORDERING_MEMBER, PAYLOAD, Ticket, Vouched, put_payload};
+use super::machine::{Snapshot, StateMachine};
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::base::rope::Rope;
 use crate::lattice::{CommandId, CommandSet, Incarnation, Lattice, Origin, ReplicaIndex, Seq};
@@ -76,12 +77,15 @@ impl<M: StateMachine, T> Replica<M, T> {
             return None;
         }
         self.apply_learned();
+        if self.halted().is_some() {
+            return None;
+        }
         let continues = !self.log.starts_afresh();
         let (member, incarnations) = (self.formation.is_member(), *self.formation.incarnations());
         let vouched = Vouched { member, seq: self.gla.seq(), incarnations };
         let (ticket, mut records) = self.log.begin_write(vouched, spare);
         let checkpoint = (checkpoint && self.has_machine() || !continues).then(|| {
-            for (id, batch) in self.payloads.unlearned(self.gla.learned()) {
+            for (id, batch) in self.payloads.unapplied(self.learner.applied()) {
                 put_payload(&mut records, id, batch);
             }
             Checkpoint { snapshot: self.learner.snapshot(self.gla.seq()), continues }
@@ -92,12 +96,20 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn put_state(&self, out: &mut Vec<u8>) {
-        out.push(if self.formation.is_blank() { BLANK } else { MEMBER });
+        if self.formation.is_blank() {
+            out.push(BLANK);
+            return self.formation.put(out);
+        }
+        let (applied, last_cut) = (self.learner.applied(), self.learner.cuts.last_obeyed());
+        let is_ordering = last_cut.is_some() || applied != self.gla.learned();
+        out.push(if is_ordering { ORDERING_MEMBER } else { MEMBER });
         self.formation.put(out);
-        if !self.formation.is_blank() {
-            out.put_u64(self.gla.seq().0);
-            self.gla.learned().put(out);
-            self.gla.accepted().put(out);
+        out.put_u64(self.gla.seq().0);
+        self.gla.learned().put(out);
+        self.gla.accepted().put(out);
+        if is_ordering {
+            applied.put(out);
+            CommandId::put_optional(last_cut, out);
         }
     }
 
@@ -118,7 +130,8 @@ impl<M: StateMachine, T> Replica<M, T> {
 pub struct Loader<M: StateMachine, T> {
     replica: Replica<M, T>,
     image: Option<Image<M>>,
-    stored: Option<(Seq, CommandSet)>,
+    /// The sequence, the learned set and the accepted set.
+    stored: Option<(Seq, CommandSet, CommandSet)>,
     has_state: bool,
 }
 
@@ -135,8 +148,8 @@ impl<M: StateMachine, T> Loader<M, T> {
     pub fn records(&mut self, records: &[u8]) -> Result<(), Malformed> {
         if let Some(image) = self.image.take() {
             let (learner, seq) = image.finish()?;
-            self.replica.payloads.reset(&learner.applied, |_| false);
-            self.stored = Some((seq, learner.applied.clone()));
+            self.replica.payloads.reset(learner.applied(), |_| false);
+            self.stored = Some((seq, learner.applied().clone(), learner.applied().clone()));
             self.replica.learner = learner;
         }
         let mut reader = Reader(records);
@@ -154,47 +167,65 @@ impl<M: StateMachine, T> Loader<M, T> {
                     self.replica.formation.read_blank(&mut reader)?;
                     self.has_state = true;
                 }
-                MEMBER => self.member(&mut reader)?,
+                tag @ (MEMBER | ORDERING_MEMBER) => {
+                    self.member(&mut reader, tag == ORDERING_MEMBER)?
+                }
                 _ => return Err(Malformed),
             }
         }
         Ok(())
     }
 
-    fn member(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
+    fn member(&mut self, reader: &mut Reader<'_>, is_ordering: bool) -> Result<(), Malformed> {
         let replica = &mut self.replica;
         replica.formation.read_member(reader)?;
         let (seq, learned, accepted) =
             (Seq(check_time(reader.u64()?)?), CommandSet::read(reader)?, CommandSet::read(reader)?);
-        if !learned.contains(&replica.learner.applied) || !accepted.contains(&learned) {
+        let (applied, last_cut) = match is_ordering {
+            true => (&CommandSet::read(reader)?, CommandId::read_optional(reader)?),
+            false => (&learned, None),
+        };
+        let Replica { learner, payloads, .. } = replica;
+        let nested = [&accepted, &learned, applied, learner.applied()];
+        if !nested.is_sorted_by(|outer, inner| outer.contains(inner)) {
             return Err(Malformed);
         }
-        replica.learner.catch_up(&learned, seq, &mut replica.payloads)?;
-        replica.payloads.truncate(Seq(0), replica.settings.history_bytes);
-        self.stored = Some((seq, accepted));
+        // Replay goes exactly as far as the run did. What that held is learned at the next turn.
+        learner.learn(applied, payloads)?;
+        last_cut.into_iter().for_each(|cut| learner.cuts.obey(cut, payloads));
+        learner.apply(seq, payloads, &mut ());
+        if learner.applied() != applied {
+            return Err(Malformed);
+        }
+        payloads.truncate(Seq(0), replica.settings.history_bytes);
+        self.stored = Some((seq, learned, accepted));
         self.has_state = true;
         Ok(())
     }
 
     pub fn finish(self) -> Result<Replica<M, T>, Malformed> {
         let mut replica = self.replica;
-        let (seq, accepted) = self.stored.filter(|_| self.has_state).ok_or(Malformed)?;
+        let (seq, learned, accepted) = self.stored.filter(|_| self.has_state).ok_or(Malformed)?;
         replica.log.resume();
         if replica.formation.is_member() {
-            if replica.payloads.first_missing(accepted.view()).is_some() {
+            if [&accepted, &learned]
+                .iter()
+                .any(|it| replica.payloads.first_missing(it.view()).is_some())
+            {
                 return Err(Malformed);
             }
-            replica.gla.resume(seq, &replica.learner.applied, &accepted);
+            replica.gla.resume(seq, &learned, &accepted);
             replica.formation.begin_next_boot();
             replica.request_sync();
         }
         // Whatever its checksums say, such a state would swallow the writes of this run or a later one.
         let own = replica.formation.origin();
-        let held = replica.payloads.unlearned(&replica.learner.applied);
+        let held = replica.payloads.unapplied(replica.learner.applied());
         let mut origins = accepted.view().origins().chain(held.iter().map(|(id, _)| id.origin));
         if origins.any(|origin| origin.replica() == own.replica() && origin >= own) {
             return Err(Malformed);
         }
+        replica.halt_if_outdated();
         Ok(replica)
     }
 }

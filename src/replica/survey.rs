@@ -1,8 +1,8 @@
 //! Surveys: finding out what can no longer arrive, so that tombstones and old origins can go.
 //!
-//! A survey's question travels with the asker's learned set. Every replica stores that set, so that
-//! it prepares nothing without it again, and answers with all the commands that it holds. Once the
-//! asker has learned those too, it has every command that was prepared on less, and every command
+//! A survey's question travels with the asker's learned set. Every replica applies and stores that
+//! set, so that it prepares nothing without it again, and answers with all the commands that it
+//! holds. Once the asker has applied those too, it has every command that was prepared on less, and every command
 //! of a past incarnation. Any restart abandons the survey, because commands may have been in
 //! flight from the run that ended.
 //!
@@ -10,7 +10,9 @@
 //! sure that everyone has seen all of those, and that is the horizon.
 
 use super::formation::CrashVector;
+use super::learner::{Learner, Step};
 use super::log::{Log, Ticket};
+use super::machine::StateMachine;
 use super::peers::ByReplica;
 use super::settings::Settings;
 use crate::agreement::Gla;
@@ -21,7 +23,7 @@ const INTERVAL_MS: u64 = 100;
 
 /// How far the replica had got when a survey began.
 #[derive(Clone, Copy, Default)]
-pub struct Mark {
+pub struct Start {
     pub time: u64,
     pub incarnations: CrashVector,
 }
@@ -30,19 +32,20 @@ pub struct Mark {
 #[derive(Default)]
 struct Reply {
     id: u64,
-    /// The write after which we may answer.
-    ticket: Ticket,
+    /// What must be applied, and then the write after which we may answer.
+    step: Step,
+    ticket: Option<Ticket>,
     is_owed: bool,
 }
 
 pub struct Surveys {
     settings: Settings,
     id: u64,
-    running: Option<Mark>,
+    running: Option<Start>,
     unanswered: ReplicaSet,
     held: CommandSet,
     next_start_ms: u64,
-    settled: Mark,
+    settled: Start,
     horizon_time: u64,
     replies: ByReplica<Reply>,
 }
@@ -56,7 +59,7 @@ impl Surveys {
             unanswered: ReplicaSet::EMPTY,
             held: CommandSet::default(),
             next_start_ms: 0,
-            settled: Mark::default(),
+            settled: Start::default(),
             horizon_time: 0,
             replies: ByReplica::new(&settings),
         }
@@ -93,14 +96,20 @@ impl Surveys {
     }
 
     /// Ends our survey if it can end, and retires what that allows of the origins in `commands`.
-    pub fn conclude(&mut self, gla: &mut Gla, commands: &CommandSet, log: &Log) {
-        if let Some(mark) = self.running
+    pub fn conclude(
+        &mut self,
+        gla: &mut Gla,
+        applied: &CommandSet,
+        commands: &CommandSet,
+        log: &Log,
+    ) {
+        if let Some(start) = self.running
             && self.unanswered.is_empty()
             && self.answer_for(self.settings.me, log) == self.id
-            && (gla.learned().contains(&self.held) || !Rule::SurveyLearnsWhatIsHeld.holds())
+            && (applied.contains(&self.held) || !Rule::SurveyLearnsWhatIsHeld.holds())
         {
-            let before = std::mem::replace(&mut self.settled, mark);
-            let before = if Rule::HorizonTakesTwoSurveys.holds() { before } else { mark };
+            let before = std::mem::replace(&mut self.settled, start);
+            let before = if Rule::HorizonTakesTwoSurveys.holds() { before } else { start };
             (self.horizon_time, self.running) = (before.time, None);
             retirable(commands, &before.incarnations).for_each(|origin| gla.retire_before(origin));
         }
@@ -111,30 +120,39 @@ impl Surveys {
     }
 
     /// Every peer must then be sent a status.
-    pub fn start(&mut self, mark: Mark, gla: &Gla, log: &mut Log, now_ms: u64) {
+    pub fn start(&mut self, start: Start, gla: &Gla, step: Step, now_ms: u64) {
         self.id += 1;
-        self.running = Some(mark);
+        self.running = Some(start);
         self.next_start_ms = now_ms + INTERVAL_MS;
         self.unanswered = self.settings.peers();
         self.held.clone_from(gla.accepted());
         self.held.join(gla.buffered());
-        self.on_question(self.settings.me, self.id, log);
+        self.on_question(self.settings.me, self.id, step);
     }
 
-    /// Called once the learned set that came with the question is ours too.
-    pub fn on_question(&mut self, from: ReplicaIndex, id: u64, log: &mut Log) {
+    /// `step` is of a learned set that contains the one that came with the question.
+    pub fn on_question(&mut self, from: ReplicaIndex, id: u64, step: Step) {
         let reply = &mut self.replies[from];
         if id > reply.id {
-            (reply.id, reply.ticket) = (id, log.request_sync());
+            (reply.id, reply.step, reply.ticket) = (id, step, None);
         }
         reply.is_owed = true;
+    }
+
+    /// Has the disk store what questions have been waiting to see applied.
+    pub fn store_applied<M: StateMachine>(&mut self, learner: &Learner<M>, log: &mut Log) {
+        for reply in self.replies.iter_mut().filter(|it| it.is_owed && it.ticket.is_none()) {
+            if learner.has_applied(reply.step) || !Rule::SurveyAnswerIsApplied.holds() {
+                reply.ticket = Some(log.request_sync());
+            }
+        }
     }
 
     /// Zero if none is due.
     pub fn answer_for(&self, asker: ReplicaIndex, log: &Log) -> u64 {
         let reply = &self.replies[asker];
-        let is_stored = log.has_synced(reply.ticket) || !Rule::SurveyAnswerIsSynced.holds();
-        if reply.is_owed && is_stored { reply.id } else { 0 }
+        let is_stored = |ticket| log.has_synced(ticket) || !Rule::SurveyAnswerIsSynced.holds();
+        if reply.is_owed && reply.ticket.is_some_and(is_stored) { reply.id } else { 0 }
     }
 
     pub fn mark_answered(&mut self, asker: ReplicaIndex) {

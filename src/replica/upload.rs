@@ -13,8 +13,6 @@ use crate::lattice::{ReplicaIndex, Seq};
 
 /// In place of a chunk's index, from either end: it has no such transfer.
 pub const REFUSED: u64 = u64::MAX;
-/// The high half of a transfer's id, if its receiver knows `Piece`s. Release 0.1.0 does not.
-pub const TAKES_PIECES: u64 = 0x7069_6563;
 /// Writes go on during a transfer. Both ends hold up to this many times its size of them, or a
 /// large state could never catch up.
 pub const ALLOWANCE_FACTOR: usize = 2;
@@ -98,7 +96,7 @@ impl Upload {
         };
         self.unacknowledged_bytes += chunk.len();
         self.drawn_bytes += chunk.len();
-        if self.id >> 32 == TAKES_PIECES && chunk.len() > piece_bytes {
+        if chunk.len() > piece_bytes {
             let mut pieces = chunk.chunks(piece_bytes).map(<[u8]>::to_vec);
             let last = pieces.next_back().unwrap_or_default();
             self.unacknowledged.extend(pieces.map(Part::Piece));

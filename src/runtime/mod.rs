@@ -38,4 +38,4 @@ pub use seed::Seeder;
 pub use server::Server;
 pub use shared::{Service, Shared};
 pub use startup::Startup;
-pub use stats::{DataSize, ShardStats, Stats};
+pub use stats::{DataSize, Portion, ShardStats, Stats};

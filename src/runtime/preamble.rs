@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::lattice::ShardId;
 
 const MAGIC: [u8; 5] = *b"LARSM";
-const PROTOCOL_VERSION: u8 = 1;
+const PROTOCOL_VERSION: u8 = 2;
 
 /// Leave to run one more handshake for a caller who has not yet shown who it is.
 pub struct Permit(#[expect(dead_code, reason = "held for its count")] Arc<()>);

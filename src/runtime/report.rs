@@ -86,6 +86,7 @@ impl Reporter {
         for peer in replica.settings().peers().iter() {
             figures.peer_lag[peer.get()] = replica.lag_of(peer);
         }
+        (figures.differing, figures.standing) = (replica.differing(), *replica.standing());
         figures.published = Some(now);
         figures.data = S::measure(replica.machine());
         figures.payload_bytes = replica.payload_bytes();

@@ -271,6 +271,9 @@ fn explain(halt: Halt) -> anyhow::Error {
             "the cluster knows a later run of this replica, so this one is a duplicate or its data \
              directory is an old copy; if this is the right machine, empty the directory and start again"
         }
+        Halt::Outdated => {
+            "the cluster has run commands that only a later version knows; upgrade this replica"
+        }
         Halt::ForeignCluster => {
             "its data directory is from another cluster than the other replicas'; put back the right \
              one, or empty it to copy their data"

@@ -12,7 +12,7 @@ use super::reasons;
 use crate::base::lock;
 use crate::config::Config;
 use crate::lattice::{MAX_REPLICAS, ReplicaIndex, ReplicaSet, ShardId};
-use crate::replica::{Counters, Hindrance, Histogram, Phase};
+use crate::replica::{Counters, Hindrance, Histogram, Phase, Standing};
 use crate::storage::Allowance;
 
 const LOADING: &str = "this replica is loading its data into memory";
@@ -24,6 +24,13 @@ pub struct DataSize {
     pub keys: usize,
     pub tombstones: usize,
     pub bytes: usize,
+    pub portions: [Portion; 16],
+}
+
+/// One of the separate sets of keys that a service may have.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Portion {
+    pub keys: usize,
     /// The keys that have a deadline, and the sum of those.
     pub expiring: usize,
     pub deadlines_ms: u128,
@@ -39,6 +46,9 @@ pub struct ShardStats {
     pub reachable: ReplicaSet,
     /// By replica index, in sequences.
     pub peer_lag: [u64; MAX_REPLICAS],
+    /// The peers whose ordered commands have given other results.
+    pub differing: ReplicaSet,
+    pub standing: Standing,
     pub data: DataSize,
     pub payload_bytes: usize,
     pub counters: Counters,

@@ -51,10 +51,11 @@ impl Identity {
         sound.then(|| fields.parse().ok())?
     }
 
-    fn require(&self, stored: toml::Table) -> anyhow::Result<()> {
+    /// Returns its format.
+    fn require(&self, stored: toml::Table) -> anyhow::Result<u32> {
         let format = stored.get("format").and_then(toml::Value::as_integer);
         ReadError::require_format(format.unwrap_or_default() as u32)?;
-        let Self { cluster_name, members, replica, shards, .. } = stored.try_into()?;
+        let Self { format, cluster_name, members, replica, shards } = stored.try_into()?;
         ensure!(
             cluster_name == self.cluster_name,
             "it belongs to cluster {cluster_name:?}, not {:?}",
@@ -72,7 +73,7 @@ impl Identity {
              value and `larsm restore` with the new one",
             self.shards
         );
-        Ok(())
+        Ok(format)
     }
 }
 
@@ -171,7 +172,14 @@ impl DataDir {
         };
         self.is_complete = true;
         match Identity::parse(&bytes) {
-            Some(stored) => self.has_identity = self.identity.require(stored).map(|()| true)?,
+            Some(stored) => {
+                // First, so that an earlier release refuses the directory and never reads a newer record.
+                if self.identity.require(stored)? < FORMAT {
+                    self.write(IDENTITY, &self.identity.to_text()?)?;
+                    tracing::info!("the data directory is now in format {FORMAT}");
+                }
+                self.has_identity = true;
+            }
             // Each shard's manifest says whose it is too.
             None => tracing::warn!("the identity file is damaged, and will be written again"),
         }

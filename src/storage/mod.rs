@@ -33,7 +33,7 @@ pub mod formats {
     pub use super::sectors::{Generation, Group, encode as encode_group};
 }
 
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 /// Which of [`Disk`]'s two ways of writing a file will get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,11 +91,11 @@ impl ReadError {
     }
 
     fn require_format(format: u32) -> Result<(), Self> {
-        if format == FORMAT {
+        if (1..=FORMAT).contains(&format) {
             return Ok(());
         }
         Err(Self::Refused(format!(
-            "it is in format {format}, and this larsm reads only format {FORMAT}; upgrade it"
+            "it is in format {format}, and this larsm reads formats up to {FORMAT}; upgrade it"
         )))
     }
 }

@@ -6,7 +6,7 @@ use std::fmt;
 use fastrand::Rng;
 
 use crate::lattice::{Origin, Stamp};
-use crate::replica::{ClusterTime, Effects, StateMachine, Upkeep, effects_in};
+use crate::replica::{ClusterTime, Effects, Epoch, StateMachine, Upkeep, effects_in};
 
 const EPOCH_MS: u64 = 1_700_000_000_000;
 const STEP_MS: u64 = 1000;
@@ -41,10 +41,10 @@ pub fn prepare<M: StateMachine>(
 ) -> (Stamped, bool) {
     let mut batch = Vec::new();
     let cluster = ClusterTime { reached_ms: majority_ms, now_ms: local_ms };
-    let mut effects = Effects::new(&mut batch, last, local_ms, cluster);
+    let mut effects = Effects::new(&mut batch, (Epoch(0), last), local_ms, cluster);
     machine.prepare(update, &mut effects);
     let resume = effects.resume;
-    let effects = effects_in(&batch, last.origin).map_while(Result::ok);
+    let effects = effects_in(&batch, last.origin);
     (effects.map(|(effect, stamp)| (effect.to_vec(), stamp)).collect(), resume)
 }
 

@@ -2,7 +2,7 @@
 
 use super::context::{Client, Host, REDIS_VERSION};
 use super::row::{Group, Local, local};
-use super::syntax::{Outcome, bad_subcommand, integer, subcommand, wrong_arity};
+use super::syntax::{Outcome, bad_subcommand, database, subcommand, wrong_arity};
 use crate::base::printable;
 use crate::config::secrets::password_matches;
 use crate::redis::resp::{Protocol, parse_integer};
@@ -14,11 +14,9 @@ pub const GROUP: Group = Group { title: "Connection", name: "connection", comman
     local("auth", -2, "[default] password", "Authenticates.", auth),
     local("hello", -1, "[2|3 [AUTH default password] [SETNAME name]]", "Picks RESP2 or RESP3.", hello),
     local("client", -2, "ID|GETNAME|SETNAME name|SETINFO attribute value", "Names the connection.", client),
-    local("select", 2, "0", "There is one database.", select),
+    local("select", 2, "index", "Picks one of the databases 0 to 15.", select),
     local("reset", 1, "", "Makes the connection as new.", reset),
     local("quit", -1, "", "Closes the connection.", quit),
-    local("exec", 1, "", "Ends a refused MULTI, with an error.", exec),
-    local("discard", 1, "", "Ends a refused MULTI.", discard),
 ] };
 
 const MAX_NAME: usize = 1024;
@@ -47,7 +45,7 @@ impl Client {
             )
             .into());
         }
-        self.name = name.to_vec();
+        self.preferences.name = name.to_vec();
         Ok(())
     }
 }
@@ -81,7 +79,7 @@ fn auth(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
 
 fn hello(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
     let protocol = match parse_integer(args.at(1)) {
-        _ if args.len() == 1 => client.protocol,
+        _ if args.len() == 1 => client.preferences.protocol,
         Some(2) => Protocol::Resp2,
         Some(3) => Protocol::Resp3,
         Some(_) => return Err("NOPROTO unsupported protocol version".into()),
@@ -103,7 +101,7 @@ fn hello(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
     if !client.authenticated {
         return Err(HELLO_BEFORE_AUTH.into());
     }
-    (client.protocol, reply.protocol) = (protocol, protocol);
+    (client.preferences.protocol, reply.protocol) = (protocol, protocol);
     reply.map(7);
     ["server", "larsm", "version", REDIS_VERSION, "proto"]
         .into_iter()
@@ -119,7 +117,9 @@ fn hello(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
 fn client(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
     match (&*subcommand(args), args.len()) {
         ("id", 2) => reply.integer(client.id),
-        ("getname", 2) => reply.bulk_or_null(Some(&*client.name).filter(|name| !name.is_empty())),
+        ("getname", 2) => {
+            reply.bulk_or_null(Some(&*client.preferences.name).filter(|name| !name.is_empty()))
+        }
         ("setname", 3) => client.set_name(args.at(2)).map(|()| reply.ok())?,
         ("setinfo", 4) if args.is(2, "lib-name") || args.is(2, "lib-ver") => reply.ok(),
         ("setinfo", 4) => {
@@ -130,10 +130,8 @@ fn client(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
     Ok(())
 }
 
-fn select(Local { args, reply, .. }: Local<'_, '_>) -> Outcome {
-    if integer(args.at(1))? != 0 {
-        return Err("ERR DB index is out of range".into());
-    }
+fn select(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
+    client.preferences.db = database(args.at(1))?;
     reply.ok();
     Ok(())
 }
@@ -146,22 +144,6 @@ fn reset(Local { client, host, reply, .. }: Local<'_, '_>) -> Outcome {
 
 fn quit(Local { client, reply, .. }: Local<'_, '_>) -> Outcome {
     client.closing = true;
-    reply.ok();
-    Ok(())
-}
-
-fn exec(Local { client, .. }: Local<'_, '_>) -> Outcome {
-    if std::mem::take(&mut client.in_refused_multi) {
-        Err("ERR MULTI needs consensus, so none of its commands ran; use a pipeline without a transaction".into())
-    } else {
-        Err("ERR EXEC without MULTI".into())
-    }
-}
-
-fn discard(Local { client, reply, .. }: Local<'_, '_>) -> Outcome {
-    if !std::mem::take(&mut client.in_refused_multi) {
-        return Err("ERR DISCARD without MULTI".into());
-    }
     reply.ok();
     Ok(())
 }

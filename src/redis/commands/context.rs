@@ -1,30 +1,54 @@
 //! What commands know of their connection, and of the replica that it is to.
 
 use crate::config::{Limits, Secret};
-use crate::redis::resp::Protocol;
+use crate::redis::keyspace::{Db, Version};
+use crate::redis::resp::{Protocol, Span};
 
 /// The version whose replies larsm gives. Clients choose their features by it.
 pub const REDIS_VERSION: &str = "7.0.0";
 
 pub struct Client {
     pub(super) id: u64,
+    pub preferences: Preferences,
+    pub authenticated: bool,
+    pub closing: bool,
+    /// Present after MULTI.
+    pub queue: Option<Queue>,
+    pub watch: Watch,
+}
+
+/// What a command in a transaction can change of its connection.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Preferences {
     pub(super) name: Vec<u8>,
     pub protocol: Protocol,
-    pub authenticated: bool,
-    pub in_refused_multi: bool,
-    pub closing: bool,
+    pub db: Db,
+}
+
+#[derive(Default)]
+pub struct Queue {
+    pub bytes: Vec<u8>,
+    pub spans: Vec<Span>,
+    /// Where each command's spans end.
+    pub ends: Vec<usize>,
+    /// A command was turned away, so none will run.
+    pub is_spoilt: bool,
+}
+
+#[derive(Default)]
+pub struct Watch {
+    pub keys: Vec<(Db, Vec<u8>)>,
+    pub key_bytes: usize,
+    /// For the first so many keys.
+    pub versions: Vec<Version>,
+    /// A WATCH failed. EXEC may be on its way already, and must not run unguarded.
+    pub has_failed: bool,
 }
 
 impl Client {
     pub fn new(id: u64, authenticated: bool) -> Self {
-        Self {
-            id,
-            name: Vec::new(),
-            protocol: Protocol::Resp2,
-            authenticated,
-            in_refused_multi: false,
-            closing: false,
-        }
+        let (preferences, watch) = Default::default();
+        Self { id, preferences, authenticated, closing: false, queue: None, watch }
     }
 }
 

@@ -2,28 +2,30 @@
 
 use super::row::{Group, read, write};
 use super::syntax::integer;
-use crate::redis::keyspace::{Call, Drafted, Kind, Served};
+use crate::redis::keyspace::{Call, Edit, Served, Stop};
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Counters", name: "module", commands: &[
-    write("counter.add", 3, "key delta", "Adds a signed 64-bit number, wrapping on overflow, and replies OK.", add)
+    write("counter.add", 3, "key delta", "Adds a signed 64-bit number, wrapping on overflow, and replies OK. The add that makes the counter is ordered.", add)
+        .or_prepared(add_to_existing)
+        .commuting_only_alone()
         .checked(|args| integer(args.at(1)).map(drop)),
     read("counter.get", 2, "key", "The sum of the adds since the last DEL, or 0.", get),
 ] };
 
-fn add(call: &mut Call<'_, '_>) -> Served {
+fn add(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    keys.add(args.at(0), integer(args.at(1))?).map(|()| reply.ok())
+}
+
+/// Making a counter races with making anything else of the key, so only an order can settle it.
+fn add_to_existing(call: &mut Call<'_, '_>) -> Served {
     let delta = integer(call.args.at(1))?;
-    let base = match call.drafted(call.args.at(0)) {
-        Some(Drafted::Added(base)) => base,
-        _ => call.parts(Kind::Counter)?.1,
-    };
-    call.add(base, delta);
+    call.first()?.counter()?.ok_or(Stop::Order)?;
+    call.add(delta);
     call.reply.ok();
     Ok(())
 }
 
 fn get(call: &mut Call<'_, '_>) -> Served {
-    let count = call.parts(Kind::Counter)?.0.and_then(|parts| parts.counter);
-    call.reply.integer(count.unwrap_or(0));
-    Ok(())
+    call.first()?.counter().map(|counter| call.reply.integer(counter.map_or(0, |it| it.sum)))
 }

@@ -1,7 +1,8 @@
 //! The command table, as COMMAND gives it and as the reference page shows it.
 
-use super::row::{Action, Command, Group, Keys, Local};
+use super::row::{Action, Command, Group, Local};
 use super::syntax::{Outcome, bad_subcommand, subcommand};
+use crate::redis::keyspace::Keys;
 use crate::redis::resp::Replies;
 
 /// Each name asked for costs a few hundred bytes of reply.
@@ -38,7 +39,7 @@ pub fn command(Local { args, reply, table, .. }: Local<'_, '_>) -> Outcome {
         }
         ("getkeys", 3..) => {
             let command = named[0].ok_or("ERR Invalid command specified")?;
-            let keys = command.keys.among(rest);
+            let keys = command.keys.among(rest.skip(1));
             if !command.takes(rest.len()) || keys.clone().next().is_none() {
                 return Err("ERR Invalid arguments specified for command".into());
             }
@@ -54,15 +55,19 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
     reply.array(10);
     reply.bulk(command.name);
     reply.integer(command.arity);
-    reply.set(1);
+    let is_movable = command.keys == Keys::Counted;
+    reply.set(1 + usize::from(is_movable));
     reply.simple(match command.action {
-        Action::Data { op, .. } if !op.writes() => "readonly",
-        Action::Data { .. } | Action::Refused(_) => "write",
-        Action::Connection(_) => "loading",
+        Action::Data(data) if !data.op.writes() => "readonly",
+        Action::Data(_) | Action::Unsupported => "write",
+        Action::Connection(_) | Action::Exec => "loading",
     });
+    if is_movable {
+        reply.simple("movablekeys");
+    }
     let (first, last, step) = match command.keys {
-        Keys::None => (0, 0, 0),
-        Keys::First => (1, 1, 1),
+        Keys::None | Keys::Counted => (0, 0, 0),
+        Keys::Leading(count) => (1, count as i32, 1),
         Keys::Every(step) => (1, -1, step as i32),
     };
     [first, last, step].into_iter().for_each(|number| reply.integer(number));
@@ -72,13 +77,10 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
 
 fn docs(command: &Command, groups: &[Group], reply: &mut Replies<'_>) {
     let group = groups.iter().find(|group| group.commands.iter().any(|it| it.name == command.name));
-    let summary = match command.action {
-        Action::Refused(instead) => format!("Refused, as it needs consensus: {instead}."),
-        _ => command.summary.to_owned(),
-    };
     reply.bulk(command.name);
     reply.map(3);
-    let fields = ["summary", &summary, "since", "0.1.0", "group", group.map_or("", |it| it.name)];
+    let fields =
+        ["summary", command.summary, "since", "0.1.0", "group", group.map_or("", |it| it.name)];
     fields.into_iter().for_each(|it| reply.bulk(it));
 }
 
@@ -87,29 +89,22 @@ pub fn reference_page(groups: &[Group]) -> String {
     let mut page = String::new();
     for group in groups {
         page += &format!("## {}\n\n", group.title);
-        let instead = |command: &Command| {
-            if let Action::Refused(instead) = command.action { Some(instead) } else { None }
-        };
-        if group.commands.iter().all(|it| instead(it).is_some()) {
-            page += "| Command | Instead |\n|---|---|\n";
-            for alike in group.commands.chunk_by(|a, b| instead(a) == instead(b)) {
-                let names: Vec<_> = alike.iter().map(|it| it.name.to_uppercase()).collect();
-                page += &format!(
-                    "| {} | {} |\n",
-                    names.join(", "),
-                    instead(&alike[0]).unwrap_or_default()
-                );
-            }
-        } else {
-            page += "| Command | Meaning |\n|---|---|\n";
-            for command in group.commands {
-                let usage = format!(
-                    "{} {}",
-                    command.name.to_uppercase(),
-                    command.syntax.replace('|', "\\|")
-                );
-                page += &format!("| `{}` | {} |\n", usage.trim_end(), command.summary);
-            }
+        if group.commands.iter().all(|it| matches!(it.action, Action::Unsupported)) {
+            let names: Vec<_> = group.commands.iter().map(|it| it.name.to_uppercase()).collect();
+            page += &format!("{}.\n\n", names.join(", "));
+            continue;
+        }
+        page += "| Command | Path | Meaning |\n|---|---|---|\n";
+        for command in group.commands {
+            let path = match command.action {
+                Action::Data(data) if !data.op.writes() => "read",
+                Action::Data(data) if data.op.prepare.is_some() => "commutes",
+                Action::Data(_) | Action::Exec => "ordered",
+                Action::Connection(_) | Action::Unsupported => "local",
+            };
+            let usage =
+                format!("{} {}", command.name.to_uppercase(), command.syntax.replace('|', "\\|"));
+            page += &format!("| `{}` | {path} | {} |\n", usage.trim_end(), command.summary);
         }
         page += "\n";
     }

@@ -1,132 +1,104 @@
 //! Keys of any type.
 
-use super::listing::{Listing, ScanOptions, cursor, list, page};
-use super::row::Route::{Broadcast, Named, Scatter};
-use super::row::{Group, Merge, clear, delete, read};
-use super::syntax::{Outcome, SYNTAX};
+use super::row::Route::{Named, Scatter};
+use super::row::{Group, Merge, change, read, write};
+use super::syntax::{Outcome, SYNTAX, database, one_shard};
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Call, Kind, NEVER, Record, Served, Value, glob_matches};
+use crate::redis::keyspace::{Call, Db, Edit, Keys, Kind, Served};
 use crate::redis::resp::Args;
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Keys", name: "generic", commands: &[
-    delete("del", -2, "key [key ...]", "Deletes keys, and counts those that it found.", del)
-        .routed(Scatter(1, Merge::Sum)),
-    delete("unlink", -2, "key [key ...]", "The same as DEL.", del).routed(Scatter(1, Merge::Sum)),
+    change("del", -2, "key [key ...]", "Deletes keys, and counts those that it found.", del).routed(Scatter(1, Merge::Sum)),
+    change("unlink", -2, "key [key ...]", "The same as DEL.", del).routed(Scatter(1, Merge::Sum)),
     read("exists", -2, "key [key ...]", "Counts the keys that exist.", exists).routed(Scatter(1, Merge::Sum)),
+    read("touch", -2, "key [key ...]", "The same as EXISTS.", exists).routed(Scatter(1, Merge::Sum)),
     read("type", 2, "key", "string, hash, set, counter or none.", type_of),
-    read("ttl", 2, "key", "Seconds until a key expires.", |call| ttl(call, 1000)),
-    read("pttl", 2, "key", "Milliseconds until a key expires.", |call| ttl(call, 1)),
-    read("scan", -2, "cursor [MATCH pattern] [COUNT n] [TYPE type]", "Walks all keys. A cursor works on any replica.", scan)
-        .checked(|args| scan_arguments(args).map(drop))
-        .routed(Named(scanned_shard)),
-    read("keys", 2, "pattern", "All keys that match. Holds up each shard meanwhile.", keys)
-        .routed(Broadcast(Merge::Concatenate)),
-    read("dbsize", 1, "", "The number of keys.", dbsize).routed(Broadcast(Merge::Sum)),
-    clear("flushdb", -1, "[ASYNC|SYNC]", "Deletes every key, shard by shard.", flush)
-        .checked(flush_mode)
-        .routed(Broadcast(Merge::Ok)),
-    clear("flushall", -1, "[ASYNC|SYNC]", "The same as FLUSHDB.", flush)
-        .checked(flush_mode)
-        .routed(Broadcast(Merge::Ok)),
+    change("rename", 3, "key newkey", "Renames a key.", |edit| rename(edit, true).map(|_| edit.reply.ok())).on(Keys::Leading(2)),
+    change("renamenx", 3, "key newkey", "Renames a key, if the new name is free.", |edit| rename(edit, false).map(|it| edit.reply.integer(u8::from(it))))
+        .on(Keys::Leading(2)),
+    write("copy", -3, "source destination [DB index] [REPLACE]", "Copies a key.", copy).routed(Named(shard_of_copy)).on(Keys::Leading(2)),
+    change("move", 3, "key index", "Moves a key to another database.", move_to).routed(Named(shard_of_move)).on(Keys::Leading(1)),
 ] };
 
-/// Deleting a key that is not there writes nothing: it takes effect at the read that found so.
-fn del(call: &mut Call<'_, '_>) -> Served {
-    if call.args.len() > 1 {
-        // Any waiting must come before the first effect.
-        call.args.iter().try_for_each(|key| call.look_up(key).map(drop))?;
-    }
-    let mut deleted = 0;
-    for &key in call.args.spans {
-        if call.look_up(key.of(call.args.bytes))?.0.kind().is_some() {
-            call.write(key, None, NEVER);
-            deleted += 1;
-        }
-    }
-    call.reply.integer(deleted);
+const SAME_KEY: &str = "ERR source and destination objects are the same";
+
+fn del(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    reply.integer(args.iter().filter(|key| keys.remove(key)).count());
     Ok(())
 }
 
 fn exists(call: &mut Call<'_, '_>) -> Served {
     let mut found = 0;
     for key in call.args.iter() {
-        found += usize::from(call.look_up(key)?.0.kind().is_some());
+        found += usize::from(call.find(key)?.exists());
     }
     call.reply.integer(found);
     Ok(())
 }
 
 fn type_of(call: &mut Call<'_, '_>) -> Served {
-    let kind = call.look_up(call.args.at(0))?.0.kind();
-    call.reply.simple(kind.map_or("none", Kind::name));
-    Ok(())
+    call.first().map(|found| call.reply.simple(found.value.kind().map_or("none", Kind::name)))
 }
 
-fn ttl(call: &mut Call<'_, '_>, unit_ms: u64) -> Served {
-    match call.look_up(call.args.at(0))?.0 {
-        Value::String { deadline, .. } if deadline != NEVER => {
-            let left_ms = deadline.saturating_sub(call.now_ms()).min(i64::MAX as u64);
-            call.reply.integer((left_ms + unit_ms / 2) / unit_ms);
-        }
-        value => call.reply.integer(if value.kind().is_some() { -1 } else { -2 }),
+fn rename(Edit { args, keys, .. }: &mut Edit<'_, '_, '_>, replaces: bool) -> Served<bool> {
+    let (from, to) = (args.at(0), args.at(1));
+    if !keys.find(from).exists() {
+        return Err("ERR no such key".into());
     }
-    Ok(())
+    let is_renamed = from != to && (replaces || !keys.find(to).exists());
+    if is_renamed {
+        keys.copy(from, keys.db, to);
+        keys.remove(from);
+    }
+    Ok(is_renamed)
 }
 
-/// A cursor is a position, then eight bits of shard.
-fn scan_arguments(args: Args<'_>) -> Outcome<(u64, ScanOptions<'_>)> {
-    Ok((cursor(args.at(0))? >> 8, ScanOptions::parse(args.skip(1), true)?))
-}
-
-fn scanned_shard(args: Args<'_>, shards: u16) -> Outcome<ShardId> {
-    Ok(ShardId(u16::from(cursor(args.at(0))? as u8).min(shards - 1)))
-}
-
-fn scan(call: &mut Call<'_, '_>) -> Served {
-    let ((from, options), mut found) = (scan_arguments(call.args)?, Vec::new());
-    let next = call.all_keys()?.scan(call.store.hasher, from, options.count, |it| found.push(it));
-    let cursor = match next {
-        Some(position) => position << 8 | u64::from(call.shard.0),
-        None => call.next_shard.map_or(0, |shard| shard.0.into()),
-    };
-    found.retain(|record| is_wanted(call, record, &options));
-    page(call, cursor, found, Listing::Names)
-}
-
-fn keys(call: &mut Call<'_, '_>) -> Served {
-    let (all, options) = (call.all_keys()?, ScanOptions::matching(call.args.at(0)));
-    let found: Vec<_> =
-        all.iter(call.store.hasher).filter(|record| is_wanted(call, record, &options)).collect();
-    call.reply.array(found.len());
-    list(call, found, Listing::Names)
-}
-
-fn is_wanted(call: &Call<'_, '_>, record: &Record, options: &ScanOptions<'_>) -> bool {
-    call.store.unexpired(record).kind().is_some_and(|kind| options.wants(kind))
-        && glob_matches(options.pattern, record.name())
-}
-
-fn dbsize(call: &mut Call<'_, '_>) -> Served {
-    let (keys, store, mut expired) = (call.all_keys()?, call.store, 0);
-    for record in keys.overdue(store.hasher, call.majority_ms.max(store.expired_up_to_ms())) {
-        match store.unexpired(record) {
-            Value::Deleted => expired += 1,
-            _ => call.settle_deadline(record.deadline())?,
+/// The destination's database, and whether it may be replaced.
+fn copy_options(args: Args<'_>, own: Db) -> Outcome<(Db, bool)> {
+    let (mut options, mut chosen) = (args.skip(2), (own, false));
+    while !options.is_empty() {
+        if options.is(0, "db") && options.len() > 1 {
+            (chosen.0, options) = (database(options.at(1))?, options.skip(2));
+        } else if options.is(0, "replace") {
+            (chosen.1, options) = (true, options.skip(1));
+        } else {
+            return Err(SYNTAX);
         }
     }
-    call.reply.integer(keys.live() - expired);
+    if (chosen.0, args.at(1)) == (own, args.at(0)) { Err(SAME_KEY.into()) } else { Ok(chosen) }
+}
+
+fn shard_of_copy(args: Args<'_>, db: Db, shards: u16) -> Outcome<ShardId> {
+    one_shard([
+        db.shard_of(args.at(0), shards),
+        copy_options(args, db)?.0.shard_of(args.at(1), shards),
+    ])
+}
+
+fn copy(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    let (db, replaces) = copy_options(*args, keys.db)?;
+    let is_copied =
+        keys.find(args.at(0)).exists() && (replaces || !keys.find_in(db, args.at(1)).exists());
+    if is_copied {
+        keys.copy(args.at(0), db, args.at(1));
+    }
+    reply.integer(u8::from(is_copied));
     Ok(())
 }
 
-fn flush_mode(args: Args<'_>) -> Outcome {
-    let is_known =
-        args.is_empty() || args.len() == 1 && (args.is(0, "sync") || args.is(0, "async"));
-    if is_known { Ok(()) } else { Err(SYNTAX) }
+fn shard_of_move(args: Args<'_>, db: Db, shards: u16) -> Outcome<ShardId> {
+    one_shard([db, database(args.at(1))?].map(|db| db.shard_of(args.at(0), shards)))
 }
 
-fn flush(call: &mut Call<'_, '_>) -> Served {
-    call.flush();
-    call.reply.ok();
+fn move_to(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    let (key, db) =
+        (args.at(0), Some(database(args.at(1))?).filter(|&it| it != keys.db).ok_or(SAME_KEY)?);
+    let is_moved = keys.find(key).exists() && !keys.find_in(db, key).exists();
+    if is_moved {
+        keys.copy(key, db, key);
+        keys.remove(key);
+    }
+    reply.integer(u8::from(is_moved));
     Ok(())
 }

@@ -1,74 +1,52 @@
 //! What hashes and sets have in common: a set is a hash whose fields have no values.
 
-use super::listing::{Listing, ScanOptions, cursor, page};
-use super::syntax::Outcome;
-use crate::redis::keyspace::{Call, Kind, Record, Served, Table, glob_matches};
-use crate::redis::resp::Args;
+use super::scanning::{ScanOptions, cursor, page};
+use super::syntax::{Outcome, integer};
+use crate::redis::keyspace::{Call, Edit, Kind, Members, Pair, Served, glob_matches};
+use crate::redis::resp::{Args, Protocol};
 
-/// The members of the command's key, which has none if it does not exist.
-#[derive(Clone, Copy)]
-pub struct Members<'a>(Option<&'a Table>);
+/// The shortest element of a reply.
+const ELEMENT_BYTES: usize = 6;
 
-impl<'a> Members<'a> {
-    pub fn of(call: &mut Call<'a, '_>, kind: Kind) -> Served<Self> {
-        Ok(Self(call.parts(kind)?.0.map(|parts| parts.members(kind))))
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listing {
+    Names,
+    Values,
+    Both,
+}
 
-    pub fn count(self) -> usize {
-        self.0.map_or(0, Table::live)
-    }
-
-    pub fn value(self, call: &Call<'_, '_>, name: &[u8]) -> Option<&'a [u8]> {
-        self.0?.get(call.store.hasher, name)?.value().bytes()
-    }
-
-    pub fn all(self, call: &Call<'_, '_>) -> impl Iterator<Item = &'a Record> + use<'a> {
-        let hasher = call.store.hasher;
-        self.0.into_iter().flat_map(move |table| table.iter(hasher)).filter(|it| it.is_live())
+impl Listing {
+    fn items<'a>(self, (name, value): Pair<'a>) -> impl Iterator<Item = &'a [u8]> {
+        (self != Self::Values)
+            .then_some(name)
+            .into_iter()
+            .chain((self != Self::Names).then_some(value))
     }
 }
 
+pub fn list(call: &mut Call<'_, '_>, members: Option<&Members>, listing: Listing) -> Served {
+    let pairs = members.into_iter().flat_map(Members::iter);
+    pairs.flat_map(|pair| listing.items(pair)).try_for_each(|item| call.element(Some(item)))
+}
+
 pub fn count(call: &mut Call<'_, '_>, kind: Kind) -> Served {
-    Members::of(call, kind).map(|members| call.reply.integer(members.count()))
+    call.members(kind).map(|members| call.reply.integer(members.map_or(0, Members::len)))
 }
 
 /// Replies with 0 or 1 for each name.
 pub fn has(call: &mut Call<'_, '_>, kind: Kind) -> Served {
-    let members = Members::of(call, kind)?;
+    let members = call.members(kind)?;
     for name in call.args.skip(1).iter() {
-        call.reply.integer(u8::from(members.value(call, name).is_some()));
+        call.reply.integer(u8::from(members.is_some_and(|it| it.has(name))));
     }
     Ok(())
 }
 
-/// Returns how many are new.
-pub fn put(call: &mut Call<'_, '_>, kind: Kind) -> Served<usize> {
-    change(call, kind, true)
-}
-
-pub fn remove(call: &mut Call<'_, '_>, kind: Kind) -> Served {
-    change(call, kind, false).map(|removed| call.reply.integer(removed))
-}
-
-fn change(call: &mut Call<'_, '_>, kind: Kind, put: bool) -> Served<usize> {
-    let (parts, base) = call.parts(kind)?;
-    let (rest, hasher) = (call.args.skip(1), call.store.hasher);
-    let has_values = put && kind == Kind::Hash;
-    let changes_presence = |name: &&[u8]| {
-        put != parts.and_then(|it| it.members(kind).get(hasher, name)).is_some_and(Record::is_live)
-    };
-    let changed = rest.iter().step_by(1 + usize::from(has_values)).filter(changes_presence);
-    let count = if rest.len() <= 1 + usize::from(has_values) {
-        changed.clone().count()
-    } else {
-        changed.clone().collect::<hashbrown::HashSet<_>>().len()
-    };
-    if has_values {
-        call.write_members((kind, base), put, rest.iter());
-    } else if count > 0 {
-        call.write_members((kind, base), put, changed);
-    }
-    Ok(count)
+pub fn remove(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, kind: Kind) -> Served {
+    let names = args.skip(1).iter();
+    let removed = keys
+        .edit_members(args.at(0), kind, |members| names.filter(|it| members.remove(it)).count());
+    removed.map(|count| reply.integer(count))
 }
 
 /// As in Redis, an error in the other options counts only if the key exists.
@@ -78,11 +56,54 @@ pub fn check_scan(args: Args<'_>) -> Outcome {
 
 pub fn scan(call: &mut Call<'_, '_>, kind: Kind, listing: Listing) -> Served {
     let (from, mut found) = (cursor(call.args.at(1))?, Vec::new());
-    let Members(Some(members)) = Members::of(call, kind)? else {
-        return page(call, 0, found, listing);
-    };
-    let options = ScanOptions::parse(call.args.skip(2), false)?;
-    let next = members.scan(call.store.hasher, from, options.count, |it| found.push(it));
-    found.retain(|it| glob_matches(options.pattern, it.name()));
-    page(call, next.unwrap_or(0), found, listing)
+    let Some(members) = call.members(kind)? else { return page(call, 0, found) };
+    let (options, mut visited) = (ScanOptions::parse(call.args.skip(2), false)?, 0);
+    let next = members.scan(from, |pair| {
+        if glob_matches(options.pattern, pair.0) {
+            found.extend(listing.items(pair));
+        }
+        visited += 1;
+        visited < options.count
+    });
+    page(call, next.unwrap_or(0), found)
+}
+
+pub fn sample_size(text: &[u8]) -> Outcome<i64> {
+    let most = i64::MAX;
+    let size = Some(integer(text)?).filter(|&it| it >= -most);
+    size.ok_or_else(|| {
+        format!("ERR value is out of range, value must between -{most} and {most}").into()
+    })
+}
+
+/// Replies with one name, or with `size` of them, which may repeat if that is negative.
+pub fn sample(call: &mut Call<'_, '_>, kind: Kind, size: Option<i64>, listing: Listing) -> Served {
+    let (members, mut chance) = (call.members(kind)?, call.chance());
+    let (len, nth) = (members.map_or(0, Members::len), |index| members?.nth(index));
+    let Some(size) = size else { return call.element(nth(chance.below(len)).map(|it| it.0)) };
+    let count =
+        (size.unsigned_abs() as usize).min(if size < 0 && len > 0 { usize::MAX } else { len });
+    call.require_room(count.saturating_mul(ELEMENT_BYTES))?;
+    let is_nested = listing == Listing::Both && call.reply.protocol == Protocol::Resp3;
+    call.reply.array(if listing == Listing::Both && !is_nested { 2 * count } else { count });
+    // A shuffle that remembers only the places that it has swapped.
+    let mut swapped = hashbrown::HashMap::new();
+    for drawn in 0..count {
+        let index = match size {
+            ..0 => chance.below(len),
+            _ if count == len => drawn,
+            _ => {
+                let (place, first) =
+                    (drawn + chance.below(len - drawn), *swapped.get(&drawn).unwrap_or(&drawn));
+                swapped.insert(place, first).unwrap_or(place)
+            }
+        };
+        if is_nested {
+            call.reply.array(2);
+        }
+        listing
+            .items(nth(index).unwrap_or_default())
+            .try_for_each(|item| call.element(Some(item)))?;
+    }
+    Ok(())
 }

@@ -1,44 +1,70 @@
 //! Every command that larsm knows, a file for each family: its rows of the table, its arguments and
 //! its behaviour. Dispatch, COMMAND and the reference page all read the one table.
+//!
+//! What an ordered command does is part of the stored format: logs are replayed, and replicas of
+//! different releases run side by side. A change of meaning takes a new level.
 
 mod cluster;
 mod connection;
 mod context;
 mod counters;
+mod databases;
 mod describe;
+mod expiry;
+mod float;
 mod hashes;
 mod keys;
-mod listing;
+mod lcs;
 mod members;
-mod refused;
+mod numbers;
 mod row;
+mod scanning;
 mod server;
 mod sets;
 mod strings;
 mod syntax;
+mod transactions;
+mod unsupported;
 
 use std::sync::LazyLock;
 
-pub use context::{Client, Host, Node, REDIS_VERSION};
-pub use row::{Action, Command, Local, Merge, Route};
+pub use context::{Client, Host, Node, Preferences, Queue, REDIS_VERSION, Watch};
+pub use row::{Action, Command, Data, Local, Merge, Route};
 use row::{Group, Table};
-pub use syntax::{Outcome, needs_consensus, wrong_arity};
+pub use syntax::{CROSS_SHARD, Outcome, one_shard, wrong_arity};
 #[cfg(feature = "internals")]
-pub use {listing::Listing, strings::Expiry};
+pub use {expiry::Expiry, members::Listing};
+
+use super::keyspace::{Operation, Store};
 
 const GROUPS: &[Group] = &[
     strings::GROUP,
+    numbers::GROUP,
     keys::GROUP,
+    expiry::GROUP,
+    databases::GROUP,
     hashes::GROUP,
     sets::GROUP,
     counters::GROUP,
+    transactions::GROUP,
     connection::GROUP,
     server::GROUP,
     cluster::GROUP,
-    refused::GROUP,
+    unsupported::GROUP,
 ];
 
 pub static TABLE: LazyLock<Table> = LazyLock::new(|| Table::of(GROUPS));
+
+/// An empty store that runs these commands.
+pub fn new_store(hash_seed: u64) -> Store {
+    Store::new(hash_seed, find_operation)
+}
+
+#[inline]
+pub fn find_operation(name: &[u8], operands: usize) -> Option<&'static Operation> {
+    let command = TABLE.find(name).filter(|it| it.takes(operands + 1))?;
+    if let Action::Data(data) = &command.action { Some(&data.op) } else { None }
+}
 
 /// The tables in `docs/commands.md`.
 #[cfg(feature = "internals")]
@@ -48,9 +74,9 @@ pub fn reference_page() -> String {
 
 /// What a shard runs for the data command of this name.
 #[cfg(feature = "internals")]
-pub fn operation(name: &str) -> super::keyspace::Operation {
-    match TABLE.find(name.as_bytes()).map(|command| command.action) {
-        Some(Action::Data { op, .. }) => op,
+pub fn operation(name: &str) -> &'static Operation {
+    match TABLE.find(name.as_bytes()).map(|command| &command.action) {
+        Some(Action::Data(data)) => &data.op,
         _ => panic!("{name} is not a data command"),
     }
 }

@@ -3,7 +3,7 @@
 use super::context::{Client, Host};
 use super::syntax::Outcome;
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Access, Call, Operation, Served};
+use crate::redis::keyspace::{Access, Db, Execute, Keys, Operation, Prepare};
 use crate::redis::resp::{Args, Replies};
 
 pub struct Command {
@@ -17,27 +17,6 @@ pub struct Command {
     pub action: Action,
 }
 
-#[derive(Clone, Copy)]
-pub enum Keys {
-    None,
-    First,
-    /// Every argument, or every second one.
-    Every(usize),
-}
-
-impl Keys {
-    /// The keys among a command's arguments, of which the first is its name.
-    #[inline]
-    pub fn among(self, args: Args<'_>) -> impl Iterator<Item = &[u8]> + Clone {
-        let (count, step) = match self {
-            Self::None => (0, 1),
-            Self::First => (1, 1),
-            Self::Every(step) => (usize::MAX, step),
-        };
-        args.skip(1).take(count).iter().step_by(step)
-    }
-}
-
 /// How the replies of several shards make one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Merge {
@@ -47,32 +26,47 @@ pub enum Merge {
     Concatenate,
     /// Arrays, back in the order of the keys.
     Interleave,
+    /// Any that is not null.
+    Any,
 }
 
 /// Which shards serve a command.
 #[derive(Clone, Copy)]
 pub enum Route {
-    Key,
+    /// The one that holds all its keys.
+    Keys,
     /// Each key's own shard gets it, as one of this many arguments.
     Scatter(usize, Merge),
-    Broadcast(Merge),
-    /// The one that its arguments name, out of this many.
-    Named(fn(Args<'_>, u16) -> Outcome<ShardId>),
+    /// Those that hold part of the connection's database.
+    Database(Merge),
+    Everywhere(Merge),
+    /// The one that its arguments name, given the connection's database and the number of shards.
+    Named(fn(Args<'_>, Db, u16) -> Outcome<ShardId>),
 }
 
-type Serve = fn(&mut Call<'_, '_>) -> Served;
 /// Finds what is wrong with the arguments after the name, before any shard is troubled.
 type Check = fn(Args<'_>) -> Outcome;
 type Answer = fn(Local<'_, '_>) -> Outcome;
 
+/// A command that shards serve.
+#[derive(Clone, Copy)]
+pub struct Data {
+    /// Serves it, however it was sent, once `check` has passed.
+    pub op: Operation,
+    pub check: Option<Check>,
+    pub route: Route,
+    /// For a write that commutes: whether these arguments make it ordered all the same.
+    pub is_ordered: Option<fn(Args<'_>) -> bool>,
+}
+
 #[derive(Clone, Copy)]
 pub enum Action {
-    /// `op` serves it, however it was sent, once `check` has passed.
-    Data { op: Operation, check: Option<Check>, route: Route },
+    Data(Data),
     /// Answered by the connection itself.
     Connection(Answer),
-    /// Needs consensus. Says what to do instead.
-    Refused(&'static str),
+    /// EXEC, which sends what the connection has queued.
+    Exec,
+    Unsupported,
 }
 
 /// A command that needs no shard.
@@ -98,57 +92,102 @@ impl Command {
     pub fn is_allowed_before_auth(&self) -> bool {
         matches!(self.name, "auth" | "hello" | "quit" | "reset")
     }
+
+    /// Otherwise it runs at once, even after MULTI.
+    pub fn is_queued(&self) -> bool {
+        !matches!(self.name, "multi" | "exec" | "discard" | "watch" | "quit" | "reset")
+    }
 }
 
 type Text = &'static str;
 
-const fn data(name: Text, arity: i32, syntax: Text, summary: Text, op: Operation) -> Command {
-    let action = Action::Data { op, check: None, route: Route::Key };
-    Command { name, arity, keys: Keys::First, syntax, summary, action }
+const fn data(name: Text, arity: i32, syntax: Text, summary: Text, access: Access) -> Command {
+    let keys = Keys::Leading(1);
+    let op =
+        Operation { name, prepare: None, execute: None, access, keys, commutes_only_alone: false };
+    let action = Action::Data(Data { op, check: None, route: Route::Keys, is_ordered: None });
+    Command { name, arity, keys, syntax, summary, action }
 }
 
-pub const fn read(name: Text, arity: i32, syntax: Text, summary: Text, serve: Serve) -> Command {
-    data(name, arity, syntax, summary, Operation { serve, access: Access::Reads })
+pub const fn read(name: Text, arity: i32, syntax: Text, summary: Text, serve: Prepare) -> Command {
+    data(name, arity, syntax, summary, Access::Reads).or_prepared(serve)
 }
 
-pub const fn write(name: Text, arity: i32, syntax: Text, summary: Text, serve: Serve) -> Command {
-    data(name, arity, syntax, summary, Operation { serve, access: Access::Adds })
+pub const fn write(name: Text, arity: i32, syntax: Text, summary: Text, run: Execute) -> Command {
+    data(name, arity, syntax, summary, Access::Adds).executed(run)
 }
 
-pub const fn delete(name: Text, arity: i32, syntax: Text, summary: Text, serve: Serve) -> Command {
-    data(name, arity, syntax, summary, Operation { serve, access: Access::Deletes })
+/// A write that takes no more room.
+pub const fn change(name: Text, arity: i32, syntax: Text, summary: Text, run: Execute) -> Command {
+    data(name, arity, syntax, summary, Access::Deletes).executed(run)
 }
 
-pub const fn clear(name: Text, arity: i32, syntax: Text, summary: Text, serve: Serve) -> Command {
-    data(name, arity, syntax, summary, Operation { serve, access: Access::Clears })
+pub const fn clear(name: Text, arity: i32, syntax: Text, summary: Text, run: Execute) -> Command {
+    data(name, arity, syntax, summary, Access::Clears).executed(run)
 }
 
 pub const fn local(name: Text, arity: i32, syntax: Text, summary: Text, answer: Answer) -> Command {
     Command { name, arity, keys: Keys::None, syntax, summary, action: Action::Connection(answer) }
 }
 
-/// A refused command keeps its key position, so that a cluster client sends it and shows the error.
-pub const fn refused(name: Text, keys: Keys, instead: Text) -> Command {
-    Command { name, arity: -1, keys, syntax: "", summary: "", action: Action::Refused(instead) }
+/// It keeps its key position, so that a cluster client sends it and shows the error.
+pub const fn unsupported(name: Text, keys: Keys) -> Command {
+    Command {
+        name,
+        arity: -1,
+        keys,
+        syntax: "",
+        summary: "Not supported.",
+        action: Action::Unsupported,
+    }
 }
 
 impl Command {
-    pub const fn routed(mut self, to: Route) -> Self {
-        self.keys = match to {
-            Route::Key => Keys::First,
-            Route::Scatter(width, _) => Keys::Every(width),
-            Route::Broadcast(_) | Route::Named(_) => Keys::None,
-        };
-        if let Action::Data { route, .. } = &mut self.action {
-            *route = to;
+    const fn data(&mut self) -> &mut Data {
+        match &mut self.action {
+            Action::Data(data) => data,
+            _ => panic!("only a data command has that"),
         }
+    }
+
+    const fn executed(mut self, by: Execute) -> Self {
+        self.data().op.execute = Some(by);
         self
     }
 
-    pub const fn checked(mut self, by: Check) -> Self {
-        if let Action::Data { check, .. } = &mut self.action {
-            *check = Some(by);
+    /// Makes a write one that commutes, unless its job is ordered.
+    pub const fn or_prepared(mut self, by: Prepare) -> Self {
+        self.data().op.prepare = Some(by);
+        self
+    }
+
+    pub const fn ordered_if(mut self, test: fn(Args<'_>) -> bool) -> Self {
+        self.data().is_ordered = Some(test);
+        self
+    }
+
+    pub const fn commuting_only_alone(mut self) -> Self {
+        self.data().op.commutes_only_alone = true;
+        self
+    }
+
+    pub const fn on(mut self, keys: Keys) -> Self {
+        self.keys = keys;
+        self.data().op.keys = keys;
+        self
+    }
+
+    pub const fn routed(mut self, to: Route) -> Self {
+        self.data().route = to;
+        match to {
+            Route::Keys => self,
+            Route::Scatter(width, _) => self.on(Keys::Every(width)),
+            Route::Database(_) | Route::Everywhere(_) | Route::Named(_) => self.on(Keys::None),
         }
+    }
+
+    pub const fn checked(mut self, by: Check) -> Self {
+        self.data().check = Some(by);
         self
     }
 }

@@ -4,9 +4,8 @@ use super::describe;
 use super::row::{Group, Local, Route, local, read};
 use super::syntax::{Outcome, SYNTAX, bad_subcommand, unsigned};
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Call, Served, glob_matches};
+use crate::redis::keyspace::{Call, Chunks, Db, Served, glob_matches};
 use crate::redis::resp::Args;
-use crate::replica::StateMachine;
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Server", name: "server", commands: &[
@@ -47,15 +46,20 @@ fn export_numbers(args: Args<'_>) -> Outcome<[u64; 3]> {
     Ok([number(0)?, number(1)?, number(2)?])
 }
 
-fn exported_shard(args: Args<'_>, shards: u16) -> Outcome<ShardId> {
+fn exported_shard(args: Args<'_>, _: Db, shards: u16) -> Outcome<ShardId> {
     let [shard, ..] = export_numbers(args)?;
     if shard < shards.into() { Ok(ShardId(shard as u16)) } else { Err(SYNTAX) }
 }
 
 fn export(call: &mut Call<'_, '_>) -> Served {
-    let ([_, id, index], store) = (export_numbers(call.args)?, call.store);
+    let ([_, id, index], data) = (export_numbers(call.args)?, call.data);
     call.all_keys()?;
-    match store.exports.borrow_mut().chunk(|| store.snapshot(), id, index, call.local_clock_ms()) {
+    match data.exports.borrow_mut().chunk(
+        || Box::new(Chunks::of(data)),
+        id,
+        index,
+        call.times.local_ms,
+    ) {
         Ok(chunk) => call.reply.bulk_or_null(chunk.as_deref()),
         Err(message) => call.reply.error(message),
     }

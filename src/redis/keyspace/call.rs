@@ -1,173 +1,147 @@
-//! What a command can do while it is served: read the learned state, push effects, and reply.
+//! What a read or a commuting write can do while it is served: read the state, push effects, reply.
 //!
-//! A command sees the job's earlier writes to its key. A whole-key write fixes what follows it, so
-//! those run in the same batch. After a write to a hash or a set the job waits for the batch:
-//! a concurrent write could beat a later member and not an earlier one, which no order explains.
+//! Past a barrier, a command sees the job's earlier writes to its key. A plain SET fixes what
+//! follows it, so those run in the same batch. In an ordered job, only reads come this way.
 
-use std::borrow::Cow;
-
+use super::chance::Chance;
+use super::data::Data;
+use super::database::Db;
 use super::draft::{Draft, Drafted};
 use super::effect::Effect;
-use super::record::{Kind, Parts, Value};
-use super::{NEVER, Store, Table};
-use crate::base::codec::Put;
-use crate::lattice::{ShardId, Stamp};
+use super::found::{Found, Served, Stop, Version};
+use super::members::{Kind, Members};
+use super::record::Value;
+use super::table::Table;
+use super::ticks::NEVER;
+use crate::lattice::ShardId;
 use crate::redis::resp::{Args, Replies, Span};
 use crate::replica::Effects;
 
-/// Why a command has no reply of its own. Effects cannot be taken back, so it must stop before it
-/// has written anything.
-pub enum Stop {
-    /// It must run again once the effects so far have been applied.
-    Wait,
-    Error(Cow<'static, str>),
-    ReplyTooLarge,
+#[derive(Clone, Copy)]
+pub struct Times {
+    /// A majority's clocks had reached it at the job's barrier or cut.
+    pub majority_ms: u64,
+    /// What deadlines count from.
+    pub now_ms: u64,
+    pub local_ms: u64,
 }
-
-impl Stop {
-    pub const WRONG_TYPE: Self = Self::Error(Cow::Borrowed(
-        "WRONGTYPE Operation against a key holding the wrong kind of value",
-    ));
-}
-
-impl From<Cow<'static, str>> for Stop {
-    fn from(message: Cow<'static, str>) -> Self {
-        Self::Error(message)
-    }
-}
-
-pub type Served<T = ()> = Result<T, Stop>;
 
 /// One command on one shard. It knows nothing of the connection, or of who else may have sent it.
 pub struct Call<'a, 'e> {
-    /// Without the job's own writes. `look_up`, `parts` and `all_keys` take those into account.
-    pub store: &'a Store,
+    /// Without the job's own effects. `find` and `all_keys` take those into account.
+    pub data: &'a Data,
+    pub db: Db,
     /// What follows the command's name.
     pub args: Args<'a>,
     pub reply: Replies<'a>,
     pub shard: ShardId,
+    /// Where a scan of this database goes on.
     pub next_shard: Option<ShardId>,
-    /// A time that a majority's clocks had reached at the job's barrier.
-    pub majority_ms: u64,
+    pub times: Times,
     /// The length that the reply buffer must not pass.
     pub(super) reply_limit: usize,
     pub(super) draft: &'a mut Draft,
-    pub(super) effects: &'a mut Effects<'e>,
-    pub(super) ends_batch: bool,
+    /// Absent at a cut.
+    pub(super) effects: Option<&'a mut Effects<'e>>,
+    pub(super) versions: &'a mut Option<Vec<Version>>,
 }
 
 impl<'a> Call<'a, '_> {
     #[inline]
-    fn push(&mut self, effect: Effect<'_>) -> Stamp {
-        self.effects.push_with(|out| effect.put(out))
-    }
-
-    pub fn local_clock_ms(&self) -> u64 {
-        self.effects.local_clock_ms()
-    }
-
-    pub fn now_ms(&self) -> u64 {
-        self.effects.cluster.now_ms
+    fn push(&mut self, effect: Effect<'_>) {
+        if let Some(effects) = &mut self.effects {
+            effects.push_with(|out| effect.put(out));
+        }
     }
 
     /// If a majority's clocks have passed the deadline of a value that has not expired, gets a
-    /// tick learned first. One fast clock therefore expires nothing.
+    /// tick learned first. One fast clock therefore expires nothing. A cut brings its own tick.
     #[inline]
     pub fn settle_deadline(&mut self, deadline: u64) -> Served {
-        if deadline > self.majority_ms {
+        if deadline > self.times.majority_ms || self.effects.is_none() {
             return Ok(());
         }
-        self.push(Effect::Tick(self.majority_ms));
+        self.push(Effect::Tick(self.times.majority_ms));
         Err(Stop::Wait)
     }
 
     #[inline]
-    pub fn drafted(&mut self, key: &[u8]) -> Option<Drafted> {
-        self.draft.find(self.store.hasher, self.args.bytes, key)
+    pub fn is_drafted(&mut self, key: &[u8]) -> bool {
+        self.draft.find(self.data.hasher, self.args.bytes, key).is_some()
     }
 
-    /// A key's value as this command must see it, and the base for an update to part of it.
+    /// A key as this command must see it.
     #[inline]
-    pub fn look_up(&mut self, key: &[u8]) -> Served<(Value<'a>, Stamp)> {
-        match self.drafted(key) {
-            Some(Drafted::Whole(None, stamp)) => Ok((Value::Deleted, stamp)),
-            Some(Drafted::Whole(Some(value), stamp)) => {
-                Ok((Value::String { bytes: value.of(self.args.bytes), deadline: NEVER }, stamp))
+    pub fn find(&mut self, key: &[u8]) -> Served<Found<'a>> {
+        match self.draft.find(self.data.hasher, self.args.bytes, key) {
+            Some(Drafted::String(value)) => {
+                Ok(Found { value: Value::String(value.of(self.args.bytes)), ..Found::MISSING })
             }
-            Some(_) => Err(Stop::Wait),
-            None => {
-                let found = self.store.look_up(key);
-                if let Value::String { deadline, .. } = found.0 {
-                    self.settle_deadline(deadline)?;
-                }
-                Ok(found)
-            }
+            Some(Drafted::Opaque) => Err(Stop::Wait),
+            None => match self.data.find(self.db, key) {
+                Found { value: Value::Legacy(_), .. } => Err(Stop::Order),
+                found => self.settle_deadline(found.deadline).map(|()| found),
+            },
         }
     }
 
-    /// The parts of the command's key, if it exists and is of this kind.
-    pub fn parts(&mut self, kind: Kind) -> Served<(Option<&'a Parts>, Stamp)> {
-        let (value, base) = self.look_up(self.args.at(0))?;
-        match (value, value.kind()) {
-            (_, None) => Ok((None, base)),
-            (Value::Parts(parts), Some(found)) if found == kind => Ok((Some(parts), base)),
-            _ => Err(Stop::WRONG_TYPE),
-        }
+    /// The command's first key.
+    #[inline]
+    pub fn first(&mut self) -> Served<Found<'a>> {
+        self.find(self.args.at(0))
     }
 
-    /// Sets a whole key to a string, or deletes it.
+    /// The members of the first key, if it exists.
+    pub fn members(&mut self, kind: Kind) -> Served<Option<&'a Members>> {
+        self.first()?.members(kind)
+    }
+
+    /// Sets the first key to a string, or deletes it.
     #[inline]
-    pub fn write(&mut self, key: Span, value: Option<Span>, deadline: u64) {
-        let bytes = self.args.bytes;
-        let stamp = self.push(Effect::Write {
+    pub fn write(&mut self, value: Option<Span>, deadline: u64) {
+        let (db, key, bytes) = (self.db, self.args.spans[0], self.args.bytes);
+        self.push(Effect::Write {
+            db,
             key: key.of(bytes),
             value: value.map(|it| it.of(bytes)),
             deadline,
         });
-        self.draft.note(
-            key,
-            if deadline == NEVER { Drafted::Whole(value, stamp) } else { Drafted::Opaque },
-        );
+        let lasting = value.filter(|_| deadline == NEVER);
+        self.draft.note(key, lasting.map_or(Drafted::Opaque, Drafted::String));
     }
 
-    /// Adds to the counter at the command's key.
-    pub fn add(&mut self, base: Stamp, delta: i64) {
-        self.push(Effect::Add { key: self.args.at(0), base, delta });
-        self.draft.note(self.args.spans[0], Drafted::Added(base));
-    }
-
-    /// Puts or removes members of the command's key. For a hash, a value follows each name put.
-    pub fn write_members<'m>(
-        &mut self,
-        (kind, base): (Kind, Stamp),
-        put: bool,
-        members: impl Iterator<Item = &'m [u8]>,
-    ) {
-        let key = self.args.at(0);
-        self.effects.push_with(|out| {
-            Effect::Members { key, base, kind, put, members: &[] }.put(out);
-            members.for_each(|it| out.put_bytes(it));
-        });
+    /// Adds to the counter at the first key.
+    pub fn add(&mut self, delta: i64) {
+        self.push(Effect::Add { db: self.db, key: self.args.at(0), delta });
         self.draft.note(self.args.spans[0], Drafted::Opaque);
     }
 
-    /// Deletes every key. The job's later commands wait until that is learned.
-    pub fn flush(&mut self) {
-        self.push(Effect::Flush);
-        self.ends_batch = true;
+    /// The database's table, once the job's own writes are in it.
+    pub fn all_keys(&self) -> Served<&'a Table> {
+        if self.draft.is_empty() { Ok(self.data.table(self.db)) } else { Err(Stop::Wait) }
     }
 
-    /// The key table, once the job's own writes are in it.
-    pub fn all_keys(&self) -> Served<&'a Table> {
-        if self.draft.is_empty() { Ok(&self.store.keys) } else { Err(Stop::Wait) }
+    /// Leaves the versions of the command's keys with the job.
+    pub fn watch(&mut self) -> Served {
+        self.all_keys()?;
+        let versions = self.args.iter().map(|key| self.find(key).map(Found::version));
+        *self.versions = Some(versions.collect::<Served<_>>()?);
+        Ok(())
+    }
+
+    pub fn chance(&self) -> Chance {
+        self.data.draws.update(|it| it + 1);
+        Chance::new(self.data.draws.get() ^ self.times.local_ms << 20 ^ self.data.hasher.0)
+    }
+
+    /// Whether the reply may grow by this much.
+    pub fn require_room(&self, bytes: usize) -> Served {
+        let fits = self.reply.out.len().saturating_add(bytes) <= self.reply_limit;
+        if fits { Ok(()) } else { Err(Stop::ReplyTooLarge) }
     }
 
     /// Replies with one of many values, which together must stay within `max_reply_size`.
     pub fn element(&mut self, bytes: Option<&[u8]>) -> Served {
-        if self.reply.out.len() + bytes.map_or(0, <[u8]>::len) > self.reply_limit {
-            return Err(Stop::ReplyTooLarge);
-        }
-        self.reply.bulk_or_null(bytes);
-        Ok(())
+        self.require_room(bytes.map_or(0, <[u8]>::len)).map(|()| self.reply.bulk_or_null(bytes))
     }
 }

@@ -2,16 +2,13 @@
 
 use hashbrown::HashTable;
 
-use super::table::Hasher;
-use crate::lattice::Stamp;
+use super::hasher::Hasher;
 use crate::redis::resp::Span;
 
 #[derive(Clone, Copy)]
 pub enum Drafted {
-    /// The key's whole value is known, whatever else is learned meanwhile: `None` if deleted.
-    Whole(Option<Span>, Stamp),
-    /// Added to, on this base. More adds can follow, but nothing can read it.
-    Added(Stamp),
+    /// The key's whole value is known, whatever else is learned meanwhile.
+    String(Span),
     /// Nothing can read or build on it until the batch is learned.
     Opaque,
 }

@@ -1,52 +1,65 @@
 //! A job: one connection's consecutive commands for one shard, and their replies so far.
+//!
+//! It runs past a barrier if all its writes commute. Otherwise it is ordered, reads and all.
 
 use std::ops::Range;
 
+use super::call::{Call, Times};
+use super::data::Data;
+use super::database::Db;
 use super::draft::Draft;
-use super::{Call, Served, Stop, Store};
+use super::edit::Editor;
+use super::found::{Stop, Version};
+use super::operation::{Framing, Keys, Operation};
+use super::orders;
+use super::ticks::NEVER;
 use crate::lattice::ShardId;
-use crate::redis::resp::{Args, Protocol, Replies, Span};
-use crate::replica::Effects;
+use crate::redis::resp::{Args, Replies, Span};
+use crate::replica::{Effects, Reach};
 
 /// A job's buffers are kept for the next one up to this size.
 const KEPT_BYTES: usize = 64 << 10;
 /// A job stops early once its replies are this large, so that a pipeline cannot multiply them.
 const PAUSE_BYTES: usize = 256 << 10;
-
-/// What a shard needs to know of a command.
-#[derive(Clone, Copy)]
-pub struct Operation {
-    pub serve: fn(&mut Call<'_, '_>) -> Served,
-    pub access: Access,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Reads,
-    /// Allowed when memory or the disk is full.
-    Deletes,
-    /// Allowed even when the disk has no room to log a delete.
-    Clears,
-    Adds,
-}
-
-impl Operation {
-    pub fn writes(self) -> bool {
-        self.access != Access::Reads
-    }
-}
+/// What is ordered cannot stop early. So it has at most this many reads outside a transaction, and
+/// its replies may take so many times `max_reply_size`.
+const ORDERED_READS: usize = 32;
+const ORDERED_REPLIES: usize = 2;
 
 struct Command {
-    op: Operation,
-    protocol: Protocol,
+    op: &'static Operation,
+    framing: Framing,
     args: Range<u32>,
+}
+
+/// Where a job runs, and within what limits.
+#[derive(Clone, Copy, Default)]
+pub struct Venue {
+    pub shard: ShardId,
+    pub next_shard: Option<ShardId>,
+    pub max_reply_size: usize,
+    pub max_value_size: usize,
+}
+
+/// What the commands are, taken together. Each `until` is one past the last such command.
+#[derive(Clone, Copy, Default)]
+struct Shape {
+    writes: usize,
+    writes_until: usize,
+    ordered_until: usize,
+    /// Of those that an ordered batch holds.
+    handed_until: usize,
+    has_lone_write: bool,
+    has_other_databases: bool,
 }
 
 #[derive(Default)]
 pub struct Job {
+    venue: Venue,
     bytes: Vec<u8>,
     spans: Vec<Span>,
     commands: Vec<Command>,
+    shape: Shape,
     replies: Vec<u8>,
     /// Where each reply ends. Its length is the number of commands that have run.
     reply_ends: Vec<usize>,
@@ -55,45 +68,56 @@ pub struct Job {
     /// Replies that the caller has taken, and where they end.
     taken: usize,
     taken_bytes: usize,
-    max_reply_size: usize,
     /// The majority's clock at the job's barrier. If it moved on, so could the need for a tick.
     majority_ms: Option<u64>,
     draft: Draft,
-    has_writes: bool,
-    shard: ShardId,
-    next_shard: Option<ShardId>,
+    versions: Option<Vec<Version>>,
+    /// Whether its last command was in a transaction that ran.
+    has_committed: bool,
 }
 
 impl Job {
     /// For a store that has one shard.
     pub fn new(max_reply_size: usize) -> Box<Self> {
-        Self::for_shard(ShardId(0), 1, max_reply_size)
+        Self::at(Venue { max_reply_size, max_value_size: 8 << 20, ..Venue::default() })
     }
 
-    pub fn for_shard(shard: ShardId, shards: u16, max_reply_size: usize) -> Box<Self> {
-        let next_shard = Some(ShardId(shard.0 + 1)).filter(|next| next.0 < shards);
-        Box::new(Self { max_reply_size, shard, next_shard, ..Self::default() })
+    pub fn at(venue: Venue) -> Box<Self> {
+        Box::new(Self { venue, ..Self::default() })
     }
 
     #[inline]
     pub fn push<'a>(
         &mut self,
-        op: Operation,
-        protocol: Protocol,
+        op: &'static Operation,
+        framing: Framing,
         args: impl IntoIterator<Item = &'a [u8]>,
     ) {
         let first = self.spans.len() as u32;
-        self.has_writes |= op.writes();
-        self.commands.push(Command { op, protocol, args: first..first });
+        self.commands.push(Command { op, framing, args: first..first });
+        let (shape, count) = (&mut self.shape, self.commands.len());
+        if op.writes() {
+            (shape.writes, shape.writes_until) = (shape.writes + 1, count);
+            shape.has_lone_write |= op.commutes_only_alone;
+        }
+        // A draft knows its keys only by name.
+        shape.has_other_databases |= framing.db != self.commands[0].framing.db;
+        if op.prepare.is_none()
+            || framing.is_ordered
+            || shape.has_lone_write && shape.writes > 1
+            || shape.has_other_databases && shape.writes > 0
+        {
+            shape.ordered_until = count;
+        }
         self.extend_last(args);
     }
 
     /// As `push`, for the first command, whose arguments stay where they lie. Before
     /// the job is used, `adopt` must give it the buffer that begins with `args.bytes`.
-    pub fn push_in_place(&mut self, op: Operation, protocol: Protocol, args: Args<'_>) {
+    pub fn push_in_place(&mut self, op: &'static Operation, framing: Framing, args: Args<'_>) {
+        self.push(op, framing, []);
         self.spans.extend_from_slice(args.spans);
-        self.has_writes = op.writes();
-        self.commands.push(Command { op, protocol, args: 0..self.spans.len() as u32 });
+        self.extend_last([]);
     }
 
     /// Takes the first `length` bytes out of `buffer`, with its memory.
@@ -115,45 +139,170 @@ impl Job {
         }
     }
 
+    #[inline]
+    fn args_of(&self, command: &Command) -> Args<'_> {
+        let spans = &self.spans[command.args.start as usize..command.args.end as usize];
+        Args { bytes: &self.bytes, spans }
+    }
+
+    #[inline]
+    pub(super) fn is_ordered(&self) -> bool {
+        self.reply_ends.len() < self.shape.ordered_until
+    }
+
+    /// Serves the next command, which is a read unless there are `effects`. It appends a reply
+    /// unless the command has to wait or be ordered.
+    #[inline]
+    fn serve_next(
+        &mut self,
+        data: &Data,
+        times: Times,
+        effects: Option<&mut Effects<'_>>,
+    ) -> Result<(), Stop> {
+        let (Command { op, framing, args }, venue) =
+            (&self.commands[self.reply_ends.len()], self.venue);
+        let start = self.replies.len();
+        let mut call = Call {
+            data,
+            db: framing.db,
+            args: Args {
+                bytes: &self.bytes,
+                spans: &self.spans[args.start as usize..args.end as usize],
+            },
+            reply: Replies { out: &mut self.replies, protocol: framing.protocol },
+            shard: venue.shard,
+            next_shard: venue.next_shard.filter(|_| framing.db == Db::FIRST),
+            times,
+            reply_limit: start.saturating_add(venue.max_reply_size),
+            draft: &mut self.draft,
+            effects,
+            versions: &mut self.versions,
+        };
+        if let Err(stop) = op.prepare.map_or(Err(Stop::Order), |prepare| prepare(&mut call)) {
+            call.reply.out.truncate(start);
+            match stop {
+                Stop::Wait | Stop::Order => return Err(stop),
+                Stop::Error(message) => call.reply.error(message),
+                Stop::ReplyTooLarge => call.reply.error(too_large("ERR the reply", venue)),
+            }
+        }
+        self.reply_ends.push(self.replies.len());
+        Ok(())
+    }
+
     /// Runs the commands against the state at the job's barrier, until one has to wait.
-    pub(super) fn run(&mut self, store: &Store, effects: &mut Effects<'_>) {
+    pub(super) fn prepare(&mut self, data: &Data, effects: &mut Effects<'_>) {
         self.draft.clear();
         self.confirmed = self.reply_ends.len();
         let majority_ms = *self.majority_ms.get_or_insert(effects.cluster.reached_ms);
-        for command in &self.commands[self.confirmed..] {
-            let start = self.replies.len();
-            if start >= PAUSE_BYTES {
+        let times = Times {
+            majority_ms,
+            now_ms: effects.cluster.now_ms,
+            local_ms: effects.local_clock_ms(),
+        };
+        for index in self.confirmed..self.commands.len() {
+            if self.replies.len() >= PAUSE_BYTES {
                 return;
             }
-            let spans = &self.spans[command.args.start as usize..command.args.end as usize];
-            let mut call = Call {
-                store,
-                args: Args { bytes: &self.bytes, spans },
-                reply: Replies { out: &mut self.replies, protocol: command.protocol },
-                shard: self.shard,
-                next_shard: self.next_shard,
-                reply_limit: start.saturating_add(self.max_reply_size),
-                majority_ms,
-                draft: &mut self.draft,
-                effects,
-                ends_batch: false,
+            // The reads after the last write come after it for everyone, at no cost in time.
+            let follows_writes = index == self.shape.writes_until && effects.pushed;
+            let served = if follows_writes {
+                Err(Stop::Wait)
+            } else {
+                self.serve_next(data, times, Some(effects))
             };
-            if let Err(stop) = (command.op.serve)(&mut call) {
-                call.reply.out.truncate(start);
-                match stop {
-                    Stop::Wait => return effects.resume_when_applied(),
-                    Stop::Error(message) => call.reply.error(message),
-                    Stop::ReplyTooLarge => call.reply.error(format_args!(
-                        "ERR the reply exceeds max_reply_size ({})",
-                        self.max_reply_size
-                    )),
-                }
-            }
-            self.reply_ends.push(call.reply.out.len());
-            if call.ends_batch {
-                return effects.resume_when_applied();
+            match served {
+                Ok(()) => {}
+                Err(Stop::Order) if !effects.pushed => return self.shape.ordered_until = index + 1,
+                Err(_) => return effects.resume_when_applied(),
             }
         }
+    }
+
+    /// Forgets the last `prepare`. What that ran is ordered next, so that no fence can starve it.
+    pub(super) fn undo(&mut self) {
+        self.shape.ordered_until = self.commands.len();
+        self.forget_unconfirmed();
+    }
+
+    fn forget_unconfirmed(&mut self) {
+        self.reply_ends.truncate(self.confirmed);
+        let is_any_left = self.confirmed > self.taken;
+        self.replies.truncate(if is_any_left { self.reply_ends[self.confirmed - 1] } else { 0 });
+    }
+
+    /// Whether nothing that is held could change what `prepare` does. A plain SET reads nothing.
+    pub(super) fn is_clear_of(&self, data: &Data, reach: &Reach) -> bool {
+        let is_clear = |command: &Command| {
+            let (op, args) = (command.op, self.args_of(command));
+            // A held cut's tick touches every key that expires.
+            let is_untouched = |key| {
+                !reach.has_key(data.hasher.hash(key))
+                    && data.find(command.framing.db, key).deadline == NEVER
+            };
+            match op.writes() && !op.commutes_only_alone {
+                true => args.len() == 2,
+                false => op.keys != Keys::None && op.keys.among(args).all(is_untouched),
+            }
+        };
+        !reach.has_everything() && self.commands[self.reply_ends.len()..].iter().all(is_clear)
+    }
+
+    /// Hands the next commands to an ordered batch. Only the writes go in it.
+    pub(super) fn encode(&mut self, out: &mut Vec<u8>) {
+        self.confirmed = self.reply_ends.len();
+        orders::put_head(self.venue.max_value_size, out);
+        let (mut until, mut reads) = (self.confirmed, 0);
+        for command @ &Command { op, framing, .. } in &self.commands[self.confirmed..] {
+            if op.execute.is_some() {
+                orders::put_order(op, framing, self.args_of(command), out);
+            } else if reads >= ORDERED_READS && !framing.is_queued {
+                break;
+            } else {
+                reads += 1;
+            }
+            until += 1;
+        }
+        self.shape.handed_until = until;
+    }
+
+    /// Runs what `encode` handed over: the writes just as on other replicas, and the reads between.
+    pub(super) fn execute(&mut self, editor: &mut Editor<'_, '_>) {
+        self.draft.clear();
+        let (majority_ms, now_ms) = (editor.majority_ms(), editor.now_ms());
+        let times = Times { majority_ms, now_ms, local_ms: now_ms };
+        let most_bytes = self.venue.max_reply_size.saturating_mul(ORDERED_REPLIES);
+        for index in self.confirmed..self.shape.handed_until {
+            let Command { op, framing, ref args } = self.commands[index];
+            let (start, args) = (self.replies.len(), args.start as usize..args.end as usize);
+            let is_skipped = editor.is_aborted && framing.is_queued;
+            if op.execute.is_some() {
+                op.run(
+                    framing,
+                    Args { bytes: &self.bytes, spans: &self.spans[args] },
+                    editor,
+                    &mut self.replies,
+                );
+            }
+            self.has_committed = framing.is_queued && !is_skipped;
+            let is_read = op.execute.is_none() && !is_skipped;
+            if is_read && start <= most_bytes && self.serve_next(editor.data, times, None).is_ok() {
+                continue;
+            }
+            // A limit on replies never changes what runs, and costs no short one.
+            if is_read || start > most_bytes && self.replies.len() - start > 64 {
+                self.replies.truncate(start);
+                let what = if is_read {
+                    "ERR the reply"
+                } else {
+                    "TIMEOUT the command ran, but the reply"
+                };
+                Replies { out: &mut self.replies, protocol: framing.protocol }
+                    .error(too_large(what, self.venue));
+            }
+            self.reply_ends.push(self.replies.len());
+        }
+        self.confirmed = self.reply_ends.len();
     }
 
     pub fn is_empty(&self) -> bool {
@@ -161,16 +310,31 @@ impl Job {
     }
 
     pub fn has_writes(&self) -> bool {
-        self.has_writes
+        self.shape.writes > 0
+    }
+
+    /// The number of commands that have run, or have been handed to an agreement.
+    fn begun(&self) -> usize {
+        self.reply_ends.len().max(self.shape.handed_until)
     }
 
     /// Whether any of its writes has taken effect, or still may.
     pub fn has_run_a_write(&self) -> bool {
-        self.commands[..self.reply_ends.len()].iter().any(|command| command.op.writes())
+        self.commands[..self.begun()].iter().any(|command| command.op.writes())
     }
 
     pub(super) fn bytes_to_write(&self) -> usize {
-        if self.has_writes { self.bytes.len().max(1) } else { 0 }
+        if self.has_writes() { self.bytes.len().max(1) } else { 0 }
+    }
+
+    /// The versions that its WATCH found, once.
+    pub fn take_versions(&mut self) -> Option<Vec<Version>> {
+        self.versions.take()
+    }
+
+    /// Whether it has ended with a transaction that was not aborted.
+    pub fn has_committed(&self) -> bool {
+        self.has_committed && self.confirmed == self.commands.len()
     }
 
     /// Replies that are ready and not yet taken. A job that has written a lot of them stops early,
@@ -196,18 +360,19 @@ impl Job {
     }
 
     /// Answers every command that is not confirmed with an error: `unknown` for a write that was
-    /// handed to an agreement, and `unchanged` for the rest.
+    /// handed to an agreement, and `unchanged` for the rest. A transaction gets one in all.
     pub fn fail(&mut self, unknown: &str, unchanged: &str) {
-        let ran = self.reply_ends.len();
-        self.reply_ends.truncate(self.confirmed);
-        self.replies.truncate(if self.confirmed > self.taken {
-            self.reply_ends[self.confirmed - 1]
-        } else {
-            0
-        });
+        let begun = self.begun();
+        self.forget_unconfirmed();
         for (index, command) in self.commands.iter().enumerate().skip(self.confirmed) {
-            let message = if index < ran && command.op.writes() { unknown } else { unchanged };
-            Replies { out: &mut self.replies, protocol: command.protocol }.error(message);
+            if !command.framing.is_queued {
+                let queued =
+                    self.commands[index + 1..].iter().take_while(|it| it.framing.is_queued);
+                let writes = queued.chain([command]).any(|it| it.op.writes());
+                let message = if index < begun && writes { unknown } else { unchanged };
+                Replies { out: &mut self.replies, protocol: command.framing.protocol }
+                    .error(message);
+            }
             self.reply_ends.push(self.replies.len());
         }
     }
@@ -216,14 +381,17 @@ impl Job {
         if self.bytes.capacity().max(self.replies.capacity()).max(8 * self.spans.capacity())
             > KEPT_BYTES
         {
-            let Self { max_reply_size, shard, next_shard, .. } = *self;
-            *self = Self { max_reply_size, shard, next_shard, ..Self::default() };
+            *self = Self { venue: self.venue, ..Self::default() };
         }
         self.bytes.clear();
         self.spans.clear();
         self.commands.clear();
         self.reply_ends.clear();
-        (self.taken, self.has_writes) = (0, false);
+        (self.taken, self.shape, self.versions, self.has_committed) = Default::default();
         self.rewind();
     }
+}
+
+fn too_large(what: &str, venue: Venue) -> String {
+    format!("{what} exceeds max_reply_size ({})", venue.max_reply_size)
 }

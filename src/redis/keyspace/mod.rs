@@ -1,31 +1,47 @@
-//! The key-value state machine: a last-writer-wins map of strings, hashes, sets and counters.
+//! The key-value state machine: sixteen databases of strings, hashes, sets and counters.
 //!
-//! It knows no command. A [`Job`] brings the functions that serve its commands, and each of those
-//! reaches the data through a [`Call`].
+//! It knows no command. A [`Job`] brings the [`Operation`]s that serve its commands. Reads and
+//! commuting writes reach the data through a [`Call`], and ordered writes through an [`Edit`].
 
 mod call;
+mod chance;
+mod data;
+mod database;
 mod draft;
+mod edit;
 mod effect;
+mod entries;
 mod exports;
+mod found;
 mod glob;
+mod hasher;
 mod job;
-mod machine;
+mod legacy;
+mod members;
+mod operation;
+mod orders;
+mod pack;
 mod record;
+mod restore;
 mod segment;
 mod snapshot;
 mod store;
 mod table;
 mod ticks;
+mod tree;
 
-pub use call::{Call, Served, Stop};
-pub use draft::Drafted;
+pub use call::Call;
+pub use database::Db;
+pub use edit::{Edit, Editor};
 #[cfg(feature = "internals")]
 pub use effect::Effect;
+pub use found::{Served, Stop, Version};
 pub use glob::matches as glob_matches;
-pub use job::{Access, Job, Operation};
-pub use machine::Census;
-pub use record::{Kind, Record, Value};
-pub use snapshot::read_backup;
-pub use store::Store;
-pub use table::Table;
+pub use job::{Job, Venue};
+pub use members::{Kind, Members};
+pub use operation::{Access, Execute, Framing, Keys, Operation, Prepare};
+pub use pack::Pair;
+pub use record::Record;
+pub use snapshot::Chunks;
+pub use store::{Census, Store, read_backup};
 pub use ticks::NEVER;

@@ -1,19 +1,23 @@
-//! One last-writer-wins register: a key, a hash field or a set member, with its stamp.
+//! One key with its value, its deadline and its stamp.
 
 use std::rc::Rc;
 
-use super::table::{Due, Hasher, Table};
+use super::legacy::Legacy;
+use super::members::{Kind, Members};
 use super::ticks::NEVER;
+use crate::base::rules::Rule;
 use crate::lattice::Stamp;
 
 /// What fits beside the stamp in 56 bytes.
 const INLINE: usize = 37;
 const INLINE_DELETED: u8 = u8::MAX;
+/// From this size on, a string that is changed in part gets a buffer that can grow.
+const GROWING_BYTES: usize = 512;
 
 /// Cloning is cheap, because a record that a snapshot shares is copied on write.
 #[derive(Clone)]
 pub struct Record {
-    /// Of the winning write. For a key, that is the last write of the *whole* key.
+    /// Of the last write. One of an ordered write only dates it, and defeats nothing.
     pub stamp: Stamp,
     body: Body,
 }
@@ -31,89 +35,88 @@ enum Body {
         deadline: u64,
         bytes: Rc<[u8]>,
     },
-    /// A large string, left in the batch that brought it. The value follows the name.
-    InBatch {
+    /// A string in the batch that brought it, or in a buffer of its own. The value follows the name.
+    InBuffer {
         start: u32,
         name_length: u32,
         end: u32,
         deadline: u64,
-        batch: Rc<Vec<u8>>,
+        buffer: Rc<Vec<u8>>,
     },
-    Parts(Rc<Parts>),
+    Members {
+        kind: Kind,
+        deadline: u64,
+        name: Rc<[u8]>,
+        members: Rc<Members>,
+    },
+    Counter {
+        counter: Counter,
+        name: Rc<[u8]>,
+    },
+    Legacy {
+        name: Rc<[u8]>,
+        parts: Rc<Legacy>,
+    },
 }
 
-/// What updates to part of a key have built since it was last written whole.
-///
-/// Racing first updates of different types are all kept, and `kind` picks the one that shows.
-#[derive(Clone, Default)]
-pub struct Parts {
-    name: Box<[u8]>,
-    pub hash: Table,
-    pub set: Table,
-    pub counter: Option<i64>,
+#[derive(Clone, Copy, Default)]
+pub struct Counter {
+    pub sum: i64,
+    /// How many adds it has had, which WATCH compares.
+    pub adds: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    String,
-    Hash,
-    Set,
-    Counter,
-}
-
-impl Kind {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::String => "string",
-            Self::Hash => "hash",
-            Self::Set => "set",
-            Self::Counter => "counter",
-        }
-    }
-}
-
-impl Parts {
-    pub fn kind(&self) -> Option<Kind> {
-        if self.hash.live() > 0 {
-            Some(Kind::Hash)
-        } else if self.set.live() > 0 {
-            Some(Kind::Set)
-        } else {
-            self.counter.map(|_| Kind::Counter)
-        }
-    }
-
-    pub fn members(&self, kind: Kind) -> &Table {
-        if kind == Kind::Hash { &self.hash } else { &self.set }
-    }
-
-    pub fn members_mut(&mut self, kind: Kind) -> &mut Table {
-        if kind == Kind::Hash { &mut self.hash } else { &mut self.set }
-    }
-
-    fn is_bare(&self) -> bool {
-        self.hash.records() + self.set.records() == 0 && self.counter.is_none()
+impl Counter {
+    /// Wrapping is the only rule for overflow that gives one result in every order.
+    pub fn add(&mut self, delta: i64) {
+        *self = Self { sum: self.sum.wrapping_add(delta), adds: self.adds.wrapping_add(1) };
     }
 }
 
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
-    Deleted,
-    String { bytes: &'a [u8], deadline: u64 },
-    Parts(&'a Parts),
+    Missing,
+    String(&'a [u8]),
+    Members(Kind, &'a Rc<Members>),
+    Counter(Counter),
+    Legacy(&'a Rc<Legacy>),
 }
 
-impl<'a> Value<'a> {
+impl Value<'_> {
+    #[inline]
     pub fn kind(self) -> Option<Kind> {
         match self {
-            Self::Deleted => None,
-            Self::String { .. } => Some(Kind::String),
-            Self::Parts(parts) => parts.kind(),
+            Self::Missing => None,
+            Self::String(_) => Some(Kind::String),
+            Self::Members(kind, members) => (!members.is_empty()).then_some(kind),
+            Self::Counter(_) => Some(Kind::Counter),
+            Self::Legacy(parts) => parts.kind(),
         }
     }
+}
 
-    pub fn bytes(self) -> Option<&'a [u8]> {
-        if let Self::String { bytes, .. } = self { Some(bytes) } else { None }
+/// The lowest logical time among some tombstones, and the earliest deadline among some values.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Due {
+    pub tombstone: u64,
+    pub deadline: u64,
+}
+
+impl Due {
+    pub const NEVER: Self = Self { tombstone: u64::MAX, deadline: u64::MAX };
+
+    #[inline]
+    pub fn min(self, other: Self) -> Self {
+        Self {
+            tombstone: self.tombstone.min(other.tombstone),
+            deadline: self.deadline.min(other.deadline),
+        }
+    }
+}
+
+impl Default for Due {
+    fn default() -> Self {
+        Self::NEVER
     }
 }
 
@@ -156,10 +159,12 @@ impl Record {
         match &self.body {
             Body::Inline { name_length, bytes, .. } => &bytes[..usize::from(*name_length)],
             Body::Shared { name_length, bytes, .. } => &bytes[..*name_length as usize],
-            Body::InBatch { start, name_length, batch, .. } => {
-                &batch[*start as usize..][..*name_length as usize]
+            Body::InBuffer { start, name_length, buffer, .. } => {
+                &buffer[*start as usize..][..*name_length as usize]
             }
-            Body::Parts(parts) => &parts.name,
+            Body::Members { name, .. } | Body::Counter { name, .. } | Body::Legacy { name, .. } => {
+                name
+            }
         }
     }
 
@@ -167,19 +172,19 @@ impl Record {
     pub fn value(&self) -> Value<'_> {
         match &self.body {
             Body::Inline { value_length: INLINE_DELETED, .. }
-            | Body::Shared { deleted: true, .. } => Value::Deleted,
-            Body::Inline { name_length, value_length, bytes } => Value::String {
-                bytes: &bytes[usize::from(*name_length)..][..usize::from(*value_length)],
-                deadline: NEVER,
-            },
-            Body::Shared { name_length, deadline, bytes, .. } => {
-                Value::String { bytes: &bytes[*name_length as usize..], deadline: *deadline }
+            | Body::Shared { deleted: true, .. } => Value::Missing,
+            Body::Inline { name_length, value_length, bytes } => {
+                Value::String(&bytes[usize::from(*name_length)..][..usize::from(*value_length)])
             }
-            Body::InBatch { start, name_length, end, deadline, batch } => Value::String {
-                bytes: &batch[(start + name_length) as usize..*end as usize],
-                deadline: *deadline,
-            },
-            Body::Parts(parts) => Value::Parts(parts),
+            Body::Shared { name_length, bytes, .. } => {
+                Value::String(&bytes[*name_length as usize..])
+            }
+            Body::InBuffer { start, name_length, end, buffer, .. } => {
+                Value::String(&buffer[(start + name_length) as usize..*end as usize])
+            }
+            Body::Members { kind, members, .. } => Value::Members(*kind, members),
+            Body::Counter { counter, .. } => Value::Counter(*counter),
+            Body::Legacy { parts, .. } => Value::Legacy(parts),
         }
     }
 
@@ -191,9 +196,24 @@ impl Record {
     #[inline]
     pub fn deadline(&self) -> u64 {
         match self.body {
-            Body::Shared { deadline, .. } | Body::InBatch { deadline, .. } => deadline,
-            Body::Inline { .. } | Body::Parts(_) => NEVER,
+            Body::Shared { deadline, .. }
+            | Body::InBuffer { deadline, .. }
+            | Body::Members { deadline, .. } => deadline,
+            Body::Inline { .. } | Body::Counter { .. } | Body::Legacy { .. } => NEVER,
         }
+    }
+
+    /// Whether its last write was ordered. A plain write that is applied later is then later in
+    /// the order too, whatever its stamp, so such a record needs no tombstone.
+    #[inline]
+    pub fn is_ordered(&self) -> bool {
+        self.stamp == Stamp::last_at(self.stamp.time)
+    }
+
+    /// Whether a plain write with this stamp replaces it.
+    #[inline]
+    pub fn yields_to(&self, stamp: Stamp) -> bool {
+        stamp >= self.stamp || self.is_ordered() && Rule::O6.holds()
     }
 
     /// Brings both ends of the record into the cache.
@@ -207,19 +227,25 @@ impl Record {
     pub fn footprint(&self) -> usize {
         100 + match &self.body {
             Body::Inline { .. } => 0,
-            Body::Shared { bytes, .. } => 16 + bytes.len(),
-            Body::InBatch { batch, .. } => 40 + batch.capacity(),
-            Body::Parts(parts) => 400 + parts.name.len() + parts.hash.bytes() + parts.set.bytes(),
+            Body::Shared { bytes, .. } | Body::Counter { name: bytes, .. } => 16 + bytes.len(),
+            Body::InBuffer { buffer, .. } => 40 + buffer.capacity(),
+            Body::Members { name, members, .. } => 72 + name.len() + members.bytes(),
+            Body::Legacy { name, parts } => 400 + name.len() + parts.bytes(),
         }
     }
 
-    /// Writes or deletes the whole value, unless a later write is already there.
+    /// When a sweep will next have work to do here.
     #[inline]
-    pub fn write(&mut self, name: &[u8], value: Option<&[u8]>, deadline: u64, stamp: Stamp) {
-        if stamp < self.stamp {
-            return;
+    pub fn due(&self) -> Due {
+        match self.value() {
+            Value::Missing => Due { tombstone: self.stamp.time, ..Due::NEVER },
+            _ => Due { deadline: self.deadline(), ..Due::NEVER },
         }
-        self.stamp = stamp;
+    }
+
+    /// Makes it a string, or with `None` a tombstone.
+    #[inline]
+    pub fn set_string(&mut self, name: &[u8], value: Option<&[u8]>, deadline: u64) {
         if let Body::Inline { name_length, value_length, bytes } = &mut self.body
             && usize::from(*name_length) == name.len()
             && let Some(value) = value.filter(|_| deadline == NEVER)
@@ -239,59 +265,87 @@ impl Record {
         }
     }
 
-    /// As `write`, for a name and a value that lie side by side in `batch`.
-    pub fn write_in(
-        &mut self,
-        batch: &Rc<Vec<u8>>,
-        name: &[u8],
-        value: &[u8],
-        deadline: u64,
-        stamp: Stamp,
-    ) {
-        if stamp >= self.stamp {
-            let start = (name.as_ptr().addr() - batch.as_ptr().addr()) as u32;
-            let (name_length, end) = (name.len() as u32, start + (name.len() + value.len()) as u32);
-            let body = Body::InBatch { start, name_length, end, deadline, batch: Rc::clone(batch) };
-            *self = Self { stamp, body };
-        }
+    /// As `set_string`, for a name and a value that lie side by side in `batch`.
+    pub fn set_string_in(&mut self, batch: &Rc<Vec<u8>>, name: &[u8], value: &[u8], deadline: u64) {
+        let start = (name.as_ptr().addr() - batch.as_ptr().addr()) as u32;
+        let (name_length, end) = (name.len() as u32, start + (name.len() + value.len()) as u32);
+        self.body = Body::InBuffer { start, name_length, end, deadline, buffer: Rc::clone(batch) };
     }
 
-    /// The parts, which start empty if the value was deleted or has expired.
-    pub fn parts_mut(&mut self, name: &[u8]) -> &mut Parts {
-        if !matches!(self.body, Body::Parts(_)) {
-            self.body = Body::Parts(Rc::new(Parts { name: name.into(), ..Parts::default() }));
+    /// Overwrites part of a string, which is padded with zeros as far as need be.
+    pub fn splice_string(&mut self, name: &[u8], offset: usize, part: &[u8]) {
+        let deadline = self.deadline();
+        let mut bytes = match &mut self.body {
+            Body::InBuffer { start: 0, buffer, .. } if Rc::strong_count(buffer) == 1 => {
+                std::mem::take(Rc::make_mut(buffer))
+            }
+            _ => [name, if let Value::String(old) = self.value() { old } else { b"" }].concat(),
+        };
+        let place = name.len() + offset..name.len() + offset + part.len();
+        if place.end > bytes.capacity() {
+            bytes.reserve_exact(place.end + bytes.len() / 4 - bytes.len());
         }
+        bytes.resize(place.end.max(bytes.len()), 0);
+        bytes[place].copy_from_slice(part);
+        let (name_length, end) = (name.len() as u32, bytes.len() as u32);
+        self.body = match bytes.len() {
+            ..GROWING_BYTES => Body::new(name, Some(&bytes[name.len()..]), deadline),
+            _ => Body::InBuffer { start: 0, name_length, end, deadline, buffer: Rc::new(bytes) },
+        };
+    }
+
+    /// Makes it a copy of any value.
+    pub fn set(&mut self, name: &[u8], value: Value<'_>, deadline: u64) {
+        self.body = match value {
+            Value::Missing => return self.set_string(name, None, NEVER),
+            Value::String(bytes) => return self.set_string(name, Some(bytes), deadline),
+            Value::Members(kind, members) => {
+                Body::Members { kind, deadline, name: name.into(), members: Rc::clone(members) }
+            }
+            Value::Counter(counter) => Body::Counter { counter, name: name.into() },
+            Value::Legacy(parts) => Body::Legacy { name: name.into(), parts: Rc::clone(parts) },
+        };
+    }
+
+    /// A counter takes none.
+    pub fn set_deadline(&mut self, new: u64) {
         match &mut self.body {
-            Body::Parts(parts) => Rc::make_mut(parts),
-            _ => unreachable!("it was just made so"),
+            Body::Shared { deadline, .. }
+            | Body::InBuffer { deadline, .. }
+            | Body::Members { deadline, .. } => *deadline = new,
+            _ => {
+                if let Value::String(bytes) = self.value() {
+                    self.body = Body::new(self.name(), Some(bytes), new);
+                }
+            }
         }
     }
 
-    /// When a sweep will next have work to do here.
-    #[inline]
-    pub fn due(&self) -> Due {
-        match self.value() {
-            Value::String { deadline, .. } => Due { deadline, ..Due::NEVER },
-            Value::Parts(parts) if !parts.is_bare() => parts.hash.due().min(parts.set.due()),
-            _ => Due { tombstone: self.stamp.time, ..Due::NEVER },
+    pub fn members_mut(&mut self) -> Option<&mut Members> {
+        if let Body::Members { members, .. } = &mut self.body {
+            Some(Rc::make_mut(members))
+        } else {
+            None
+        }
+    }
+
+    pub fn counter_mut(&mut self) -> Option<&mut Counter> {
+        if let Body::Counter { counter, .. } = &mut self.body { Some(counter) } else { None }
+    }
+
+    /// The parts start empty if the value was deleted or has expired.
+    pub fn edit_legacy(&mut self, name: &[u8], edit: impl FnOnce(&mut Legacy)) {
+        if !matches!(self.body, Body::Legacy { .. }) {
+            self.set(name, Value::Legacy(&Rc::default()), NEVER);
+        }
+        if let Body::Legacy { parts, .. } = &mut self.body {
+            edit(Rc::make_mut(parts));
         }
     }
 
     /// Leaves a tombstone with the value's own stamp, which defeats no write that it had not.
     pub fn expire(&mut self) {
         self.body = Body::new(self.name(), None, NEVER);
-    }
-
-    /// Frees the tombstones up to a logical time, and says whether the record itself must stay.
-    pub fn sweep(&mut self, hasher: Hasher, reached: u64, budget: &mut usize) -> bool {
-        if self.due().tombstone > reached {
-            return true;
-        }
-        let Body::Parts(parts) = &mut self.body else { return false };
-        let parts = Rc::make_mut(parts);
-        parts.hash.sweep(hasher, reached, budget);
-        parts.set.sweep(hasher, reached, budget);
-        !(parts.is_bare() && self.stamp.time <= reached)
     }
 }
 

@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use hashbrown::HashTable;
 
+use super::hasher::Hasher;
 use super::record::Record;
-use super::table::Hasher;
 
 /// With more changed records than fit in 64 buckets, a copy is cheaper.
 const MAX_RECENT: usize = 56;

@@ -1,186 +1,212 @@
-//! One shard's data, and the rules by which effects change it.
+//! The data as the state machine that a replica runs.
 
-use std::cell::RefCell;
+use std::io::Read;
+use std::ops::Deref;
 
+use super::data::Data;
+use super::database::Db;
+use super::edit::Editor;
 use super::effect::Effect;
-use super::exports::Exports;
-use super::record::{Kind, Parts, Record, Value};
-use super::table::{Hasher, Table};
-use super::ticks::{NEVER, Ticks};
-use crate::base::codec::Reader;
-use crate::base::rules::Rule;
+use super::job::Job;
+use super::operation::{Framing, Keys, Operation};
+use super::orders::{self, Lookup};
+use super::record::Value;
+use super::restore;
+use super::snapshot::Chunks;
+use super::table::Table;
+use super::ticks::NEVER;
 use crate::lattice::Stamp;
-use crate::replica::Batch;
+use crate::redis::resp::Span;
+use crate::replica::{Batch, Effects, Reach, Snapshot, StateMachine, Turn, Upkeep};
+use crate::storage::{ReadError, backup};
 
-/// Segments that one round of upkeep may sweep: a millisecond or two.
-pub const SWEEP_BUDGET: usize = 128;
+/// A fence makes the plain writes under way start again, so a few tombstones wait this long.
+const FENCE_INTERVAL_MS: u64 = 1000;
+const MANY_TOMBSTONES: usize = 100_000;
+const KEPT_BYTES: usize = 64 << 10;
 
-pub struct Store {
-    pub hasher: Hasher,
-    pub keys: Table,
-    /// Once they pass a deadline for one reader, they have for all later ones.
-    pub(super) ticks: Ticks,
-    expiring: Expiring,
-    /// While a snapshot is read that has a learned time but no ticks: that time.
-    pub(super) unstamped_ms: u64,
-    pub(super) restored_time: u64,
-    /// The latest flush.
-    pub(super) flushed: Stamp,
-    /// Tombstones up to here may have been collected.
-    pub(super) collected: Stamp,
-    pub exports: RefCell<Exports>,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    pub keys: usize,
+    pub tombstones: usize,
+    /// An estimate of the memory that the data takes.
+    pub bytes: usize,
 }
 
-/// Each tick is followed by a pass over the table, which frees what it has expired.
-#[derive(Default)]
-struct Expiring {
-    /// The time of the pass under way, and the segment that it has got to.
-    pass: Option<(u64, usize)>,
-    /// The highest time among the ticks that have come since it began.
-    next_ms: Option<u64>,
+pub struct Store {
+    data: Data,
+    lookup: Lookup,
+    /// The last fence, and since when tombstones have waited for the next.
+    untidy_since: Option<(Stamp, u64)>,
+    /// For the ordered commands of other replicas' clients.
+    spans: Vec<Span>,
+    unheard_replies: Vec<u8>,
+}
+
+impl Deref for Store {
+    type Target = Data;
+
+    fn deref(&self) -> &Data {
+        &self.data
+    }
 }
 
 impl Store {
     /// `hash_seed` should be the same on all replicas, and unknown to clients.
-    pub fn new(hash_seed: u64) -> Self {
-        Self {
-            hasher: Hasher(hash_seed),
-            keys: Table::default(),
-            ticks: Ticks::default(),
-            expiring: Expiring::default(),
-            unstamped_ms: 0,
-            restored_time: 0,
-            flushed: Stamp::ZERO,
-            collected: Stamp::ZERO,
-            exports: RefCell::default(),
+    pub fn new(hash_seed: u64, lookup: Lookup) -> Self {
+        let (spans, unheard_replies) = Default::default();
+        Self { data: Data::new(hash_seed), lookup, untidy_since: None, spans, unheard_replies }
+    }
+
+    fn is_fence_due(&mut self, now_ms: u64) -> bool {
+        let (fence, oldest) = (self.data.collected, self.data.due().tombstone);
+        if oldest == NEVER || oldest <= fence.time {
+            self.untidy_since = None;
+            return self.data.has_legacy;
         }
+        self.untidy_since.take_if(|(last, _)| *last != fence);
+        let (_, since_ms) = *self.untidy_since.get_or_insert((fence, now_ms));
+        self.data.has_legacy
+            || now_ms >= since_ms + FENCE_INTERVAL_MS
+            || self.query(&()).tombstones >= MANY_TOMBSTONES
+    }
+}
+
+/// Reads a whole backup into the shards of a new cluster, skipping those that are `None`, and
+/// returns the seed that names it.
+pub fn read_backup(input: impl Read, shards: &mut [Option<Store>]) -> Result<u64, ReadError> {
+    let mut shards: Vec<_> = shards.iter_mut().map(|it| Some(&mut it.as_mut()?.data)).collect();
+    let mut dealer = restore::Dealer::default();
+    backup::read(input, |chunk| dealer.deal(chunk, &mut shards))
+}
+
+fn job_of(op: &'static Operation, arg: &[u8]) -> Box<Job> {
+    let mut job = Job::new(usize::MAX);
+    job.push(op, Framing::default(), [arg]);
+    job
+}
+
+impl StateMachine for Store {
+    type Update = Box<Job>;
+    type Query = ();
+    type Answer = Census;
+
+    /// Reads come this way too, since one that finds a key overdue must first get a tick learned.
+    fn prepare(&self, job: &mut Box<Job>, effects: &mut Effects<'_>) {
+        job.prepare(&self.data, effects);
     }
 
-    /// No value with a later deadline has expired and is still in the table.
-    pub fn expired_up_to_ms(&self) -> u64 {
-        let Expiring { pass, next_ms } = self.expiring;
-        pass.map(|(time_ms, _)| time_ms).max(next_ms).unwrap_or(0)
-    }
-
-    /// How many keys have a deadline, and the sum of those.
-    pub fn deadlines(&self) -> (usize, u128) {
-        self.keys.deadlines()
+    fn size_hint(&self, job: &Box<Job>) -> Option<usize> {
+        Some(job.bytes_to_write())
     }
 
     #[inline]
-    pub(super) fn take_effect(&mut self, effect: &[u8], stamp: Stamp) {
-        let hasher = self.hasher;
+    fn apply(&mut self, effect: &[u8], stamp: Stamp) {
+        self.data.take_effect(effect, stamp);
+    }
+
+    fn apply_large(&mut self, effect: &[u8], batch: &Batch, stamp: Stamp) {
+        self.data.take_large_effect(effect, batch, stamp);
+    }
+
+    fn prefetch(&self, effects: &[&[u8]]) {
+        let keys = effects.iter().filter_map(|effect| match Effect::read(effect) {
+            Ok(Effect::Write { db: Db::FIRST, key, .. }) => Some(key),
+            _ => None,
+        });
+        self.table(Db::FIRST).prefetch(self.hasher, keys);
+    }
+
+    #[inline]
+    fn is_ordered(&self, job: &Box<Job>) -> bool {
+        job.is_ordered()
+    }
+
+    fn encode(&self, job: &mut Box<Job>, command: &mut Vec<u8>) {
+        job.encode(command);
+    }
+
+    fn execute(&mut self, command: &[u8], turn: &mut Turn<'_>, job: Option<&mut Box<Job>>) {
+        let editor = &mut Editor::begin(&mut self.data, turn, orders::max_value_size(command));
+        if let Some(job) = job {
+            return job.execute(editor);
+        }
+        orders::each_order(command, self.lookup, &mut self.spans, |op, framing, args| {
+            op.run(framing, args, editor, &mut self.unheard_replies);
+            self.unheard_replies.clear();
+        });
+        self.unheard_replies.shrink_to(KEPT_BYTES);
+    }
+
+    fn rewind(&self, job: &mut Box<Job>) {
+        job.undo();
+    }
+
+    fn reach_of_effect(&self, effect: &[u8], reach: &mut Reach) {
         match Effect::read(effect) {
-            Ok(Effect::Write { key, value, deadline }) if stamp > self.flushed => {
-                self.write(key, value, deadline, stamp);
+            Ok(Effect::Write { key, .. } | Effect::Add { key, .. }) => {
+                reach.add_key(self.hasher.hash(key))
             }
-            Ok(Effect::Add { key, base, delta }) => self.update_parts(key, base, stamp, |parts| {
-                // Wrapping is the only rule for overflow that gives one result in every order.
-                parts.counter = Some(parts.counter.unwrap_or(0).wrapping_add(delta));
-            }),
-            Ok(Effect::Members { key, base, kind, put, members }) => {
-                self.update_parts(key, base, stamp, |parts| {
-                    let mut reader = Reader(members);
-                    while let Ok(name) = reader.bytes() {
-                        let has_value = put && kind == Kind::Hash;
-                        let value = put.then(|| {
-                            if has_value { reader.bytes().unwrap_or_default() } else { &[] }
-                        });
-                        parts
-                            .members_mut(kind)
-                            .update(hasher, name, |it| it.write(name, value, NEVER, stamp));
-                    }
-                })
+            Ok(Effect::Legacy(_)) => reach.add_everything(),
+            Ok(Effect::Tick(_)) | Err(_) => {}
+        }
+    }
+
+    fn reach_of_command(&self, command: &[u8], reach: &mut Reach) {
+        orders::each_order(command, self.lookup, &mut Vec::new(), |op, _, args| {
+            let is_counter =
+                |key| Db::all().any(|db| matches!(self.find(db, key).value, Value::Counter(_)));
+            if op.writes() && op.keys == Keys::None {
+                reach.add_everything();
+            } else if op.name == Operation::TIDY.name || op.commutes_only_alone {
+                reach.add_fence();
             }
-            Ok(Effect::Tick(time_ms)) => {
-                if self.ticks.add(stamp, time_ms) {
-                    self.expiring.next_ms = self.expiring.next_ms.max(Some(time_ms));
+            for key in op.keys.among(args) {
+                reach.add_key(self.hasher.hash(key));
+                if is_counter(key) {
+                    reach.add_fence();
                 }
             }
-            Ok(Effect::Flush) if stamp > self.flushed => self.flush(stamp),
-            Ok(Effect::Write { .. } | Effect::Flush) | Err(_) => {}
+        });
+    }
+
+    fn is_clear_of(&self, job: &Box<Job>, reach: &Reach) -> bool {
+        job.is_clear_of(&self.data, reach)
+    }
+
+    fn query(&self, (): &()) -> Census {
+        let sum =
+            |figure: fn(&Table) -> usize| Db::all().map(|db| figure(self.table(db))).sum::<usize>();
+        let keys = sum(Table::live);
+        Census { keys, tombstones: sum(Table::records) - keys, bytes: sum(Table::bytes) }
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        Box::new(Chunks::of(&self.data))
+    }
+
+    fn size(&self) -> Option<usize> {
+        Some(self.query(&()).bytes)
+    }
+
+    fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        Ok(restore::restore(&mut self.data, chunk)?)
+    }
+
+    fn restored_time(&self) -> u64 {
+        self.data.restored_time
+    }
+
+    fn upkeep(&mut self, upkeep: &mut Upkeep<Box<Job>>) {
+        self.data.exports.get_mut().expire(upkeep.local_clock_ms());
+        let is_expiring = self.data.free_expired();
+        if self.data.sweep() || is_expiring {
+            upkeep.call_again();
         }
-    }
-
-    pub(super) fn take_large_effect(&mut self, effect: &[u8], batch: &Batch, stamp: Stamp) {
-        match Effect::read(effect) {
-            Ok(Effect::Write { key, value: Some(value), deadline })
-                if stamp > self.flushed && !self.ticks.have_expired(stamp, deadline) =>
-            {
-                let write = |it: &mut Record| it.write_in(&batch.0, key, value, deadline, stamp);
-                self.keys.update(self.hasher, key, write);
-            }
-            _ => self.take_effect(effect, stamp),
-        }
-    }
-
-    /// Effects are applied in causal order, so the parts that a key has when a whole-key write
-    /// wins were all prepared without seeing it, and go.
-    fn update_parts(
-        &mut self,
-        key: &[u8],
-        base: Stamp,
-        stamp: Stamp,
-        edit: impl FnOnce(&mut Parts),
-    ) {
-        let base = if Rule::R3.holds() { base } else { stamp };
-        if base >= self.flushed {
-            self.keys.update(self.hasher, key, |record| {
-                if base >= record.stamp {
-                    edit(record.parts_mut(key));
-                }
-            });
-        }
-    }
-
-    fn flush(&mut self, stamp: Stamp) {
-        self.flushed = stamp;
-        for survivor in std::mem::take(&mut self.keys).written_after(self.hasher, stamp) {
-            self.keys.update(self.hasher, survivor.name(), |record| record.clone_from(survivor));
-        }
-        // The segments are others now.
-        self.expiring.pass.iter_mut().for_each(|(_, segment)| *segment = 0);
-    }
-
-    /// A value that a tick has already expired is written as its tombstone.
-    #[inline]
-    pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>, deadline: u64, stamp: Stamp) {
-        let (value, deadline) = if self.ticks.have_expired(stamp, deadline) {
-            (None, NEVER)
-        } else {
-            (value, deadline)
-        };
-        self.keys.update(self.hasher, key, |record| record.write(key, value, deadline, stamp));
-    }
-
-    /// Whether there is more to do.
-    pub(super) fn free_expired(&mut self) -> bool {
-        let Expiring { pass, next_ms } = &mut self.expiring;
-        let Some((time_ms, from)) = pass.take().or_else(|| Some((next_ms.take()?, 0))) else {
-            return false;
-        };
-        let next = self.keys.expire(self.hasher, &self.ticks, time_ms, from, SWEEP_BUDGET);
-        *pass = next.map(|segment| (time_ms, segment));
-        pass.is_some() || next_ms.is_some()
-    }
-
-    /// A key's value as readers see it, and the base for an update to part of it.
-    #[inline]
-    pub(super) fn look_up(&self, key: &[u8]) -> (Value<'_>, Stamp) {
-        let floor = self.flushed.max(self.collected);
-        match self.keys.get(self.hasher, key) {
-            Some(record) => (self.unexpired(record), record.stamp.max(floor)),
-            None => (Value::Deleted, floor),
-        }
-    }
-
-    #[inline]
-    pub fn unexpired<'a>(&self, record: &'a Record) -> Value<'a> {
-        match record.value() {
-            Value::String { deadline, .. } if self.ticks.have_expired(record.stamp, deadline) => {
-                Value::Deleted
-            }
-            value => value,
+        if self.is_fence_due(upkeep.monotonic_ms) {
+            upkeep.submit(job_of(Operation::TIDY, &self.collected.time.to_le_bytes()));
+        } else if !is_expiring && self.due().deadline <= upkeep.cluster.reached_ms {
+            upkeep.submit(job_of(Operation::TICK, b""));
         }
     }
 }

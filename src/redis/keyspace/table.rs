@@ -3,7 +3,8 @@
 
 use hashbrown::HashTable;
 
-use super::record::Record;
+use super::hasher::Hasher;
+use super::record::{Due, Record};
 use super::segment::Segment;
 use super::ticks::{NEVER, Ticks};
 use crate::base::trash;
@@ -16,17 +17,6 @@ const CACHED_RECORDS: usize = 8192;
 const FREED_AT_ONCE: usize = 16;
 const POSITION_BITS: u32 = 40;
 
-/// The same on every replica, so that a scan can go on at any of them.
-#[derive(Clone, Copy, Default)]
-pub struct Hasher(pub u64);
-
-impl Hasher {
-    #[inline]
-    pub fn hash(self, name: &[u8]) -> u64 {
-        xxhash_rust::xxh3::xxh3_64_with_seed(name, self.0)
-    }
-}
-
 /// A record's place in the order of segments and scans.
 ///
 /// It uses the bits that hashbrown does not. The curve makes one end of the range twice as dense as
@@ -35,31 +25,6 @@ impl Hasher {
 fn position(hash: u64) -> u64 {
     let x = hash << 7 >> (64 - POSITION_BITS);
     (2 * x + ((u128::from(x) * u128::from(x)) >> POSITION_BITS) as u64) / 3
-}
-
-/// The lowest logical time among some tombstones, and the earliest deadline among some values.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Due {
-    pub tombstone: u64,
-    pub deadline: u64,
-}
-
-impl Due {
-    pub const NEVER: Self = Self { tombstone: u64::MAX, deadline: u64::MAX };
-
-    #[inline]
-    pub fn min(self, other: Self) -> Self {
-        Self {
-            tombstone: self.tombstone.min(other.tombstone),
-            deadline: self.deadline.min(other.deadline),
-        }
-    }
-}
-
-impl Default for Due {
-    fn default() -> Self {
-        Self::NEVER
-    }
 }
 
 /// A segment, and what the table knows of it.
@@ -182,8 +147,11 @@ impl Table {
 
     #[inline]
     pub fn get(&self, hasher: Hasher, name: &[u8]) -> Option<&Record> {
+        if self.segments.is_empty() {
+            return None;
+        }
         let hash = hasher.hash(name);
-        self.segments.get(self.segment_at(position(hash)))?.records.get(hash, name)
+        self.segments[self.segment_at(position(hash))].records.get(hash, name)
     }
 
     /// Reads what looking up these names will read, one level at a time, so that the cache misses
@@ -236,6 +204,26 @@ impl Table {
         self.due = self.due.min(due);
         if !self.segments[index].records.is_settled() {
             self.to_settle = self.segments.len() as u32;
+        }
+    }
+
+    pub fn remove(&mut self, hasher: Hasher, name: &[u8]) -> Option<Record> {
+        let hash = hasher.hash(name);
+        let index = self.segment_at(position(hash));
+        let records = self.segments.get_mut(index)?.records.merged(hasher);
+        let (record, _) = records.find_entry(hash, |it| it.name() == name).ok()?.remove();
+        if records.len() < records.capacity() / 8 {
+            records.shrink_to_fit(|it| hasher.hash(it.name()));
+        }
+        self.totals.take_out(&record);
+        self.shrink_if_empty();
+        Some(record)
+    }
+
+    fn shrink_if_empty(&mut self) {
+        if self.records() == 0 && self.segments.len() > 1 {
+            trash::discard(std::mem::take(&mut self.segments));
+            *self = Self::default();
         }
     }
 
@@ -338,6 +326,20 @@ impl Table {
         None
     }
 
+    /// The records from a place that `random` picks, going round once.
+    pub fn around(&self, hasher: Hasher, random: u64) -> impl Iterator<Item = &Record> {
+        let first = self.segment_at(random % (1 << POSITION_BITS));
+        let (before, after) = self.segments.split_at(first);
+        after.iter().chain(before).flat_map(move |segment| {
+            let skipped = (random >> POSITION_BITS) as usize % segment.records.len().max(1);
+            segment
+                .records
+                .iter(hasher)
+                .skip(skipped)
+                .chain(segment.records.iter(hasher).take(skipped))
+        })
+    }
+
     /// The values whose deadline `time_ms` has reached.
     pub fn overdue(&self, hasher: Hasher, time_ms: u64) -> impl Iterator<Item = &Record> {
         let due = self.segments.iter().filter(move |segment| segment.due.deadline <= time_ms);
@@ -359,14 +361,16 @@ impl Table {
         let mut due = segments.filter(|(_, segment)| segment.due.deadline <= time_ms);
         for (_, segment) in due.by_ref().take(budget) {
             segment.revise(hasher, &mut self.totals, |record| {
-                if ticks.have_expired(record.stamp, record.deadline()) {
+                let has_expired = ticks.have_expired(record.stamp, record.deadline());
+                if has_expired {
                     record.expire();
                 }
-                true
+                !(has_expired && record.is_ordered())
             });
         }
         let next = due.next().map(|(index, _)| index);
         self.due = self.segments.iter().fold(Due::NEVER, |due, segment| due.min(segment.due));
+        self.shrink_if_empty();
         next
     }
 
@@ -379,13 +383,17 @@ impl Table {
         for segment in &mut self.segments {
             if *budget > 0 && segment.due.tombstone <= reached {
                 *budget -= 1;
-                segment.revise(hasher, &mut self.totals, |it| it.sweep(hasher, reached, budget));
+                segment.revise(hasher, &mut self.totals, |it| it.due().tombstone > reached);
             }
             self.due = self.due.min(segment.due);
         }
-        if self.records() == 0 {
-            trash::discard(std::mem::take(&mut self.segments));
-            *self = Self::default();
+        self.shrink_if_empty();
+    }
+
+    /// Lets `stays` change or remove every record, but not give one a deadline.
+    pub fn revise(&mut self, hasher: Hasher, mut stays: impl FnMut(&mut Record) -> bool) {
+        for segment in &mut self.segments {
+            segment.revise(hasher, &mut self.totals, &mut stays);
         }
     }
 }

@@ -75,6 +75,14 @@ impl Replies<'_> {
         self.line(b'*', length);
     }
 
+    pub fn null_array(&mut self) {
+        self.out.extend_from_slice(if self.protocol == Protocol::Resp3 {
+            b"_\r\n"
+        } else {
+            b"*-1\r\n"
+        });
+    }
+
     pub fn set(&mut self, length: usize) {
         self.line(if self.protocol == Protocol::Resp3 { b'~' } else { b'*' }, length);
     }

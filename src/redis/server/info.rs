@@ -10,6 +10,7 @@ use super::service::Redis;
 use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
 use crate::lattice::ReplicaSet;
 use crate::redis::commands::{Host, Node, REDIS_VERSION};
+use crate::redis::keyspace::Db;
 use crate::replica::Phase;
 use crate::runtime::access::Access;
 use crate::runtime::{ShardStats, Shared, host};
@@ -40,16 +41,16 @@ fn cpu_seconds() -> [String; 2] {
 }
 
 fn keyspace(shards: &[ShardStats]) -> String {
-    let sizes = shards.iter().map(|it| it.data);
-    let keys: usize = sizes.clone().map(|it| it.keys).sum();
-    let expiring: usize = sizes.clone().map(|it| it.expiring).sum();
-    let deadlines_ms: u128 = sizes.map(|it| it.deadlines_ms).sum();
     let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-    let ttl = deadlines_ms.checked_div(expiring as u128).unwrap_or(0).saturating_sub(now_ms);
-    if keys == 0 {
-        return String::new();
-    }
-    format!("db0:keys={keys},expires={expiring},avg_ttl={ttl}\r\n")
+    let line = |db: usize| {
+        let sizes = shards.iter().map(|it| it.data.portions[db]);
+        let keys: usize = sizes.clone().map(|it| it.keys).sum();
+        let expiring: usize = sizes.clone().map(|it| it.expiring).sum();
+        let deadlines_ms: u128 = sizes.map(|it| it.deadlines_ms).sum();
+        let ttl = deadlines_ms.checked_div(expiring as u128).unwrap_or(0).saturating_sub(now_ms);
+        (keys > 0).then(|| format!("db{db}:keys={keys},expires={expiring},avg_ttl={ttl}\r\n"))
+    };
+    (0..Db::COUNT).filter_map(line).collect()
 }
 
 impl View<'_> {
@@ -91,6 +92,13 @@ impl View<'_> {
             ("larsm_rounds", &sum(|it| it.counters.agreement_rounds.sum)),
             ("larsm_barriers", &sum(|it| it.counters.barriers)),
             ("larsm_batches", &sum(|it| it.counters.batch_effects.count())),
+            ("larsm_ordered", &sum(|it| it.counters.ordered)),
+            ("larsm_marks", &sum(|it| it.counters.marks)),
+            ("larsm_claims", &sum(|it| it.counters.claims)),
+            ("larsm_cuts", &sum(|it| it.standing.digest.cuts)),
+            ("larsm_fences", &sum(|it| it.standing.epoch.0)),
+            ("larsm_voided", &sum(|it| it.counters.voided)),
+            ("larsm_divergences", &sum(|it| it.counters.divergences)),
             ("larsm_payloads_sent", &sum(|it| it.counters.payloads_sent)),
             ("larsm_fetches", &sum(|it| it.counters.fetches)),
             ("larsm_transfers_received", &sum(|it| it.counters.transfers_received)),
@@ -232,7 +240,7 @@ impl Host for View<'_> {
             ("save", &""),
             ("appendonly", &if config.durability == Durability::Fsync { "yes" } else { "no" }),
             ("appendfsync", &"always"),
-            ("databases", &1),
+            ("databases", &Db::COUNT),
             ("maxmemory", &max_memory),
             ("maxmemory-policy", &"noeviction"),
             ("maxclients", &self.service.max_clients),

@@ -8,9 +8,10 @@ use anyhow::Context;
 
 use crate::config::{Config, secrets};
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Census, Store, read_backup};
+use crate::redis::commands::new_store;
+use crate::redis::keyspace::{Census, Db, Store, read_backup};
 use crate::replica::{MachineFactory, StateMachine};
-use crate::runtime::{DataSize, Seeder, Service};
+use crate::runtime::{DataSize, Portion, Seeder, Service};
 
 pub struct Redis {
     pub hash_seed: u64,
@@ -52,7 +53,7 @@ impl Service for Redis {
     type Machine = Store;
 
     fn new_machine(&self) -> Store {
-        Store::new(self.hash_seed)
+        new_store(self.hash_seed)
     }
 
     fn restored(&self, shards: &[ShardId]) -> anyhow::Result<Option<(u64, Vec<Store>)>> {
@@ -61,8 +62,12 @@ impl Service for Redis {
 
     fn measure(store: &Store) -> DataSize {
         let Census { keys, tombstones, bytes } = store.query(&());
-        let (expiring, deadlines_ms) = store.deadlines();
-        DataSize { keys, tombstones, bytes, expiring, deadlines_ms }
+        let mut portions = [Portion::default(); _];
+        for (portion, table) in portions.iter_mut().zip(Db::all().map(|db| store.table(db))) {
+            let (expiring, deadlines_ms) = table.deadlines();
+            *portion = Portion { keys: table.live(), expiring, deadlines_ms };
+        }
+        DataSize { keys, tombstones, bytes, portions }
     }
 }
 

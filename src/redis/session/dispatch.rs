@@ -3,12 +3,13 @@
 use std::borrow::Cow;
 
 use super::round::Round;
+use super::routing::{admit, only_shard};
+use super::transaction;
 use crate::base::printable;
-use crate::lattice::ShardId;
 use crate::redis::commands::{
-    Action, Client, Command, Host, Local, Outcome, Route, TABLE, needs_consensus, wrong_arity,
+    Action, Client, Command, Data, Host, Local, Outcome, Route, TABLE, Watch, wrong_arity,
 };
-use crate::redis::keyspace::{Access, Operation};
+use crate::redis::keyspace::Framing;
 use crate::redis::resp::Args;
 
 #[inline]
@@ -18,10 +19,19 @@ pub fn run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
     {
         // As in Redis, an EXEC that is turned away still ends its transaction.
         let aborts = args.is(0, "exec");
-        client.in_refused_multi &= !aborts;
-        let prefix = if aborts { "EXECABORT Transaction discarded because of: " } else { "" };
-        round.reply(client.protocol, |reply| reply.error(format_args!("{prefix}{error}")));
+        if aborts {
+            (client.queue, client.watch) = (None, Watch::default());
+        }
+        client.watch.has_failed |= args.is(0, "watch") && client.queue.is_none();
+        let prefix = if aborts { transaction::DISCARDED } else { "" };
+        refuse(format_args!("{prefix}{error}"), client, round);
     }
+}
+
+/// Turns a request away, and with it any transaction that it was meant for.
+pub fn refuse(error: impl std::fmt::Display, client: &mut Client, round: &mut Round) {
+    client.queue.iter_mut().for_each(|queue| queue.is_spoilt = true);
+    round.reply(client.preferences.protocol, |reply| reply.error(error));
 }
 
 #[inline]
@@ -33,56 +43,59 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
     if !client.authenticated && !command.is_allowed_before_auth() {
         return Err("NOAUTH Authentication required.".into());
     }
-    if client.in_refused_multi && !matches!(command.name, "exec" | "discard" | "reset" | "quit") {
-        return Err(
-            "ERR not run, because it is inside a MULTI, which needs consensus; send DISCARD".into(),
-        );
-    }
-    match command.action {
-        Action::Data { op, check, route } => {
-            let (operands, protocol, shards) = (args.skip(1), client.protocol, host.shards());
-            check.map_or(Ok(()), |check| check(operands))?;
-            admit(command, op, args, host)?;
-            match route {
-                Route::Key => {
-                    round.send_to(ShardId::of_key(args.at(1), shards), op, protocol, operands)
-                }
-                Route::Named(pick) => {
-                    round.send_to(pick(operands, shards)?, op, protocol, operands)
-                }
-                Route::Scatter(width, merge) => round.scatter(op, protocol, operands, width, merge),
-                Route::Broadcast(merge) => round.broadcast(op, protocol, operands, merge),
-            }
+    let protocol = client.preferences.protocol;
+    match (&command.action, &mut client.queue) {
+        (Action::Unsupported, _) => return Err(unsupported(command)),
+        (_, Some(queue)) if command.is_queued() => {
+            transaction::enqueue(queue, command, args, host)?;
+            round.reply(protocol, |reply| reply.simple("QUEUED"));
         }
-        Action::Connection(answer) => round.reply(client.protocol, |reply| {
+        (Action::Data(_), Some(_)) => {
+            round.reply(protocol, |reply| reply.error("ERR WATCH inside MULTI is not allowed"));
+        }
+        (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
+        (Action::Connection(answer), _) => round.reply(protocol, |reply| {
             let answered = answer(Local { args, reply, client, host, table: &TABLE });
             answered.unwrap_or_else(|error| reply.error(error));
         }),
-        Action::Refused(instead) => {
-            client.in_refused_multi |= command.name == "multi";
-            return Err(needs_consensus(&command.name.to_uppercase(), instead));
-        }
+        (Action::Exec, _) => transaction::exec(client, round, host),
     }
     Ok(())
 }
 
 #[inline]
-fn admit(command: &Command, op: Operation, args: Args<'_>, host: &impl Host) -> Outcome {
-    let limit = host.limits().max_key_size;
-    if command.keys.among(args).any(|key| key.len() > limit) {
-        Err(format!("ERR the key exceeds max_key_size ({limit})").into())
-    } else if op.writes() && host.is_read_only() {
-        Err("READONLY this replica was started with --read-only; nothing was changed".into())
-    } else if op.access == Access::Adds && host.is_out_of_memory() {
-        Err("OOM command not allowed when used memory > max_memory".into())
-    } else if op.access == Access::Adds && host.is_out_of_disk() {
-        Err("OOM command not allowed when the disk is full; delete keys or free space".into())
-    } else if op.access == Access::Deletes && !host.can_log_deletes() {
-        Err("OOM the disk is full, with no room even to log a delete; free space, or FLUSHALL"
-            .into())
-    } else {
-        Ok(())
+fn send(
+    data: &'static Data,
+    operands: Args<'_>,
+    client: &mut Client,
+    round: &mut Round,
+    host: &impl Host,
+) -> Outcome {
+    data.check.map_or(Ok(()), |check| check(operands))?;
+    admit(&data.op, operands, host)?;
+    let (protocol, db) = (client.preferences.protocol, client.preferences.db);
+    let is_ordered = data.is_ordered.is_some_and(|test| test(operands));
+    let framing = Framing { protocol, db, is_ordered, is_queued: false };
+    match (only_shard(data, operands, db, host.shards()), data.route) {
+        (Ok(shard), _) => {
+            if data.op.name == "watch" {
+                transaction::watch(operands, client, round, host)?;
+            }
+            round.send_to(shard, &data.op, framing, operands);
+        }
+        (Err(_), Route::Scatter(width, merge)) => {
+            round.scatter(&data.op, framing, operands, width, merge)
+        }
+        (Err(_), Route::Database(merge) | Route::Everywhere(merge)) => {
+            round.broadcast(&data.op, framing, operands, merge);
+        }
+        (Err(error), Route::Keys | Route::Named(_)) => return Err(error),
     }
+    Ok(())
+}
+
+fn unsupported(command: &Command) -> Cow<'static, str> {
+    format!("ERR {} is not supported by larsm", command.name.to_uppercase()).into()
 }
 
 fn unknown(args: Args<'_>, client: &mut Client) -> Cow<'static, str> {

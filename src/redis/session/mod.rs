@@ -10,6 +10,8 @@ mod dispatch;
 mod output;
 mod pipeline;
 mod round;
+mod routing;
+mod transaction;
 
 use super::commands::{Client, Host};
 use super::keyspace::Job;
@@ -19,7 +21,7 @@ use crate::lattice::ShardId;
 use crate::replica::Failure;
 use output::Output;
 use pipeline::Pipeline;
-use round::{KEPT_BYTES, Round};
+use round::{KEPT_BYTES, Outstanding, Round};
 
 const ROUND_COMMANDS: usize = 2048;
 const ROUND_BYTES: usize = 256 << 10;
@@ -57,7 +59,7 @@ impl Session {
             input: Vec::new(),
             parsed: 0,
             needs_input: true,
-            round: Round::new(host.shards(), host.limits().max_reply_size),
+            round: Round::new(host.shards(), host.limits()),
             pipeline: Pipeline::default(),
             failed: Vec::new(),
             output: Output::default(),
@@ -87,7 +89,7 @@ impl Session {
     }
 
     pub fn feed(&mut self, bytes: &[u8]) {
-        if self.is_drained() && self.buffered_bytes() == 0 {
+        if self.is_drained() && self.input.len() == self.parsed && self.output.bytes() == 0 {
             self.pipeline = Pipeline::default();
         }
         if self.parsed >= self.input.len() - self.parsed {
@@ -130,13 +132,17 @@ impl Session {
     }
 
     fn start_round(&mut self, host: &impl Host) {
+        match self.round.outstanding.take() {
+            Some(Outstanding::Versions) => self.client.watch.has_failed = true,
+            Some(Outstanding::Commit(before)) => self.client.preferences = before,
+            None => {}
+        }
         let first = self.parsed;
         for _ in 0..ROUND_COMMANDS {
             let limits = self.limits(host);
             let input = &mut self.input[self.parsed..];
             let (parsed, used) = self.parser.parse(input, limits);
             self.parsed += used;
-            let protocol = self.client.protocol;
             match parsed {
                 Parsed::Request => {
                     self.commands += 1;
@@ -159,16 +165,18 @@ impl Session {
                         if refusal.setting == "max_arguments" { "multibulk" } else { "bulk" };
                     self.close_with(&format!("ERR Protocol error: unauthenticated {what} length"));
                 }
-                Parsed::Refused(refusal) => self.round.reply(protocol, |reply| {
-                    reply.error(format_args!(
+                Parsed::Refused(refusal) => {
+                    let error = format_args!(
                         "ERR the request exceeds {} ({})",
                         refusal.setting, refusal.limit
-                    ));
-                }),
+                    );
+                    dispatch::refuse(error, &mut self.client, &mut self.round);
+                }
                 Parsed::Broken(cause) => self.close_with(&format!("ERR Protocol error: {cause}")),
             }
             let local_room = self.output_limit().min(ROUND_BYTES);
             if self.client.closing
+                || self.round.outstanding.is_some()
                 || self.parsed - first >= ROUND_BYTES
                 || self.round.local_bytes() >= local_room
             {
@@ -213,7 +221,13 @@ impl Session {
         self.round.take_job()
     }
 
-    pub fn job_done(&mut self, shard: ShardId, job: Box<Job>, failure: Option<Failure>) {
+    pub fn job_done(&mut self, shard: ShardId, mut job: Box<Job>, failure: Option<Failure>) {
+        if let Some(versions) = job.take_versions().filter(|_| failure.is_none()) {
+            self.client.watch.versions.extend(versions);
+            self.round.outstanding = None;
+        } else if job.has_committed() {
+            self.round.on_commit(shard);
+        }
         if job.has_writes() && (failure.is_none() || job.has_run_a_write()) {
             self.pipeline = Pipeline::HasWritten;
         }
@@ -223,9 +237,11 @@ impl Session {
         }
     }
 
-    /// Input that has not been parsed, and output that has not been written.
+    /// Input that has not been parsed or run, and output that has not been written.
     pub fn buffered_bytes(&self) -> usize {
-        self.input.len() - self.parsed + self.output.bytes()
+        let queued = self.client.queue.as_ref().map_or(0, |it| it.bytes.len() + 8 * it.spans.len());
+        let watched = self.client.watch.key_bytes + 64 * self.client.watch.keys.len();
+        self.input.len() - self.parsed + self.output.bytes() + queued + watched
     }
 
     /// Whether a job is with a shard.

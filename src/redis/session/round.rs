@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
+use crate::config::Limits;
 use crate::lattice::ShardId;
-use crate::redis::commands::Merge;
-use crate::redis::keyspace::{Job, Operation};
+use crate::redis::commands::{Merge, Preferences};
+use crate::redis::keyspace::{Framing, Job, Operation, Venue};
 use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
 
 /// Buffers are cut back to this when they fall empty.
@@ -19,33 +20,45 @@ enum Step {
     Gather { merge: Merge, writes: bool, parts: usize, keys: usize },
 }
 
+/// What the connection must learn from this round's last command before it can take another.
+pub enum Outstanding {
+    /// Those of the keys of a WATCH.
+    Versions,
+    /// Whether a transaction ran. If not, the connection goes back to these.
+    Commit(Preferences),
+}
+
 pub struct Round {
+    pub outstanding: Option<Outstanding>,
     /// Absent if never used, or while with the shard.
     jobs: Vec<Option<Box<Job>>>,
     used: Vec<ShardId>,
     to_submit: Vec<ShardId>,
-    outstanding: usize,
+    away: usize,
     steps: VecDeque<Step>,
     routes: VecDeque<ShardId>,
     local: Vec<u8>,
     local_emitted: usize,
     max_reply_size: usize,
+    max_value_size: usize,
     is_offered_buffer: bool,
     wants_buffer: Option<ShardId>,
 }
 
 impl Round {
-    pub fn new(shards: u16, max_reply_size: usize) -> Self {
+    pub fn new(shards: u16, limits: &Limits) -> Self {
         Self {
             jobs: (0..shards).map(|_| None).collect(),
             used: Vec::new(),
             to_submit: Vec::new(),
-            outstanding: 0,
+            away: 0,
+            outstanding: None,
             steps: VecDeque::new(),
             routes: VecDeque::new(),
             local: Vec::new(),
             local_emitted: 0,
-            max_reply_size,
+            max_reply_size: limits.max_reply_size,
+            max_value_size: limits.max_value_size,
             is_offered_buffer: false,
             wants_buffer: None,
         }
@@ -56,7 +69,7 @@ impl Round {
     }
 
     pub fn jobs_away(&self) -> usize {
-        self.outstanding
+        self.away
     }
 
     pub fn local_bytes(&self) -> usize {
@@ -71,9 +84,11 @@ impl Round {
 
     #[inline]
     fn job(&mut self, shard: ShardId) -> &mut Job {
-        let (shards, max_reply_size) = (self.jobs.len() as u16, self.max_reply_size);
-        let job = self.jobs[shard.get()]
-            .get_or_insert_with(|| Job::for_shard(shard, shards, max_reply_size));
+        let next_shard = Some(ShardId(shard.0 + 1)).filter(|next| next.get() < self.jobs.len());
+        let Self { max_reply_size, max_value_size, .. } = *self;
+        let job = self.jobs[shard.get()].get_or_insert_with(|| {
+            Job::at(Venue { shard, next_shard, max_reply_size, max_value_size })
+        });
         if job.is_empty() {
             self.used.push(shard);
             self.to_submit.push(shard);
@@ -82,15 +97,17 @@ impl Round {
     }
 
     #[inline]
-    fn send<'a>(
+    pub fn send<'a>(
         &mut self,
         shard: ShardId,
-        op: Operation,
-        protocol: Protocol,
+        op: &'static Operation,
+        framing: Framing,
         args: impl IntoIterator<Item = &'a [u8]>,
-    ) {
-        self.job(shard).push(op, protocol, args);
+    ) -> &mut Job {
         self.expect_reply(shard);
+        let job = self.job(shard);
+        job.push(op, framing, args);
+        job
     }
 
     /// Lets the next command, if it is the round's first, stay in the buffer that it came in.
@@ -100,11 +117,18 @@ impl Round {
 
     /// Sends a whole command to one shard.
     #[inline]
-    pub fn send_to(&mut self, shard: ShardId, op: Operation, protocol: Protocol, args: Args<'_>) {
+    pub fn send_to(
+        &mut self,
+        shard: ShardId,
+        op: &'static Operation,
+        framing: Framing,
+        args: Args<'_>,
+    ) {
         if !std::mem::take(&mut self.is_offered_buffer) {
-            return self.send(shard, op, protocol, args.iter());
+            self.send(shard, op, framing, args.iter());
+            return;
         }
-        self.job(shard).push_in_place(op, protocol, args);
+        self.job(shard).push_in_place(op, framing, args);
         self.wants_buffer = Some(shard);
         self.expect_reply(shard);
     }
@@ -127,18 +151,13 @@ impl Round {
     /// Sends each key, with the `width - 1` arguments after it, to its own shard.
     pub fn scatter(
         &mut self,
-        op: Operation,
-        protocol: Protocol,
+        op: &'static Operation,
+        framing: Framing,
         args: Args<'_>,
         width: usize,
         merge: Merge,
     ) {
         let shards = self.jobs.len() as u16;
-        let mut owners = args.iter().step_by(width).map(|key| ShardId::of_key(key, shards));
-        let first = owners.next().unwrap_or_default();
-        if owners.all(|owner| owner == first) {
-            return self.send(first, op, protocol, args.iter());
-        }
         let mut involved = [false; crate::config::MAX_SHARDS as usize];
         let keys = args.len() / width;
         for key in 0..keys {
@@ -148,15 +167,21 @@ impl Round {
             if std::mem::replace(&mut involved[shard.get()], true) {
                 self.job(shard).extend_last(group.iter());
             } else {
-                self.job(shard).push(op, protocol, group.iter());
+                self.job(shard).push(op, framing, group.iter());
             }
         }
         self.gather((0..shards).map(ShardId).filter(|it| involved[it.get()]), merge, op, keys);
     }
 
-    pub fn broadcast(&mut self, op: Operation, protocol: Protocol, args: Args<'_>, merge: Merge) {
+    pub fn broadcast(
+        &mut self,
+        op: &'static Operation,
+        framing: Framing,
+        args: Args<'_>,
+        merge: Merge,
+    ) {
         let shards = (0..self.jobs.len() as u16).map(ShardId);
-        shards.clone().for_each(|shard| self.job(shard).push(op, protocol, args.iter()));
+        shards.clone().for_each(|shard| self.job(shard).push(op, framing, args.iter()));
         self.gather(shards, merge, op, 0);
     }
 
@@ -164,7 +189,7 @@ impl Round {
         &mut self,
         shards: impl Iterator<Item = ShardId>,
         merge: Merge,
-        op: Operation,
+        op: &'static Operation,
         keys: usize,
     ) {
         let before = self.routes.len();
@@ -177,14 +202,21 @@ impl Round {
         });
     }
 
+    /// A shard's job has ended with a transaction that ran. That may have been an earlier one.
+    pub fn on_commit(&mut self, shard: ShardId) {
+        if matches!(self.steps.back(), Some(Step::Run(last, _)) if *last == shard) {
+            self.outstanding.take_if(|it| matches!(it, Outstanding::Commit(_)));
+        }
+    }
+
     pub fn take_job(&mut self) -> Option<(ShardId, Box<Job>)> {
         let shard = self.to_submit.pop()?;
-        self.outstanding += 1;
+        self.away += 1;
         self.jobs[shard.get()].take().map(|job| (shard, job))
     }
 
     pub fn put_back(&mut self, shard: ShardId, job: Box<Job>) {
-        self.outstanding -= 1;
+        self.away -= 1;
         self.jobs[shard.get()] = Some(job);
     }
 
@@ -204,7 +236,7 @@ impl Round {
 
     /// Appends replies to `out`, in order, until it reaches `limit`. Says whether the round is over.
     pub fn emit(&mut self, out: &mut Vec<u8>, limit: usize) -> bool {
-        if self.outstanding > 0 || !self.to_submit.is_empty() {
+        if self.away > 0 || !self.to_submit.is_empty() {
             return false;
         }
         while let Some(step) = self.steps.front() {
@@ -274,8 +306,15 @@ impl Round {
                 self.max_reply_size
             ));
         } else {
+            if merge == Merge::Any {
+                replies.sort_by_cached_key(|it| {
+                    (it.len() <= b"$-1\r\n".len(), it.is_empty(), fastrand::u32(..))
+                });
+                reply.out.extend_from_slice(replies[0]);
+            }
             let total: i64 = replies.iter_mut().map(take_line).sum();
             match merge {
+                Merge::Any => {}
                 Merge::Ok => reply.ok(),
                 Merge::Sum => reply.integer(total),
                 Merge::Concatenate => {

@@ -30,6 +30,10 @@ enum Step {
         time: u64,
         budget: usize,
     },
+    Remove {
+        first: u32,
+        count: u32,
+    },
     Freeze,
     /// Reads the latest snapshot to its end, and settles this many segments.
     Thaw(usize),
@@ -45,6 +49,7 @@ fn step() -> impl Strategy<Value = Step> {
             .prop_map(|(first, count, length, deadline)| Step::Write { first, count, length, deadline }),
         2 => (0..4u64, 0..100u64, 1..5usize)
             .prop_map(|(tombstones_back, time, budget)| Step::Sweep { tombstones_back, time, budget }),
+        1 => (0..NAMES, 1..NAMES).prop_map(|(first, count)| Step::Remove { first, count }),
         2 => Just(Step::Freeze),
         2 => (0..30usize).prop_map(Step::Thaw),
         4 => (1..900usize).prop_map(Step::Scan),
@@ -55,7 +60,7 @@ fn plain_of(records: impl Iterator<Item = Record>) -> Plain {
     let mut plain = Plain::new();
     for record in records {
         let value = match record.value() {
-            Value::String { bytes, deadline } => Some((bytes.to_vec(), deadline)),
+            Value::String(bytes) => Some((bytes.to_vec(), record.deadline())),
             _ => None,
         };
         assert_eq!(plain.insert(record.name().to_vec(), (record.stamp.time, value)), None);
@@ -99,8 +104,11 @@ proptest! {
                 Step::Write { first, count, length, deadline } => {
                     let value = length.map(|length| vec![now as u8; length]);
                     for name in (first..first + count).map(|it| (it % NAMES).to_string().into_bytes()) {
-                        let stamp = Stamp::last_at(now);
-                        table.update(hasher, &name, |it| it.write(&name, value.as_deref(), deadline, stamp));
+                        let stamp = Stamp { time: now, ..Stamp::ZERO };
+                        table.update(hasher, &name, |it| {
+                            it.set_string(&name, value.as_deref(), deadline);
+                            it.stamp = stamp;
+                        });
                         plain.insert(name, (now, value.clone().map(|value| (value, deadline))));
                     }
                 }
@@ -117,6 +125,11 @@ proptest! {
                         value.take_if(|(_, deadline)| *deadline <= time);
                         value.is_some() || *written > reached
                     });
+                }
+                Step::Remove { first, count } => {
+                    for name in (first..first + count).map(|it| (it % NAMES).to_string().into_bytes()) {
+                        prop_assert_eq!(table.remove(hasher, &name).is_some(), plain.remove(&name).is_some());
+                    }
                 }
                 Step::Freeze => snapshots.push((table.frozen(hasher), plain.clone())),
                 Step::Thaw(budget) => {
@@ -146,7 +159,7 @@ proptest! {
 fn filled(names: impl Iterator<Item = [u8; 4]>) -> Table {
     let mut table = Table::default();
     for name in names {
-        table.update(Hasher(1), &name, |it| it.write(&name, Some(b""), NEVER, Stamp::last_at(1)));
+        table.update(Hasher(1), &name, |it| it.set_string(&name, Some(b""), NEVER));
     }
     table
 }

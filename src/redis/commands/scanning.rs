@@ -1,18 +1,11 @@
-//! Listing and scanning records, be they keys, fields or members.
+//! What SCAN, HSCAN and SSCAN share.
 
 use super::syntax::{Outcome, SYNTAX, integer, unsigned};
-use crate::redis::keyspace::{Call, Kind, Record, Served};
+use crate::redis::keyspace::{Call, Kind, Served};
 use crate::redis::resp::Args;
 
 /// One step of a scan must not hold up its shard.
 const MAX_SCAN_COUNT: i64 = 10_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listing {
-    Names,
-    Values,
-    Both,
-}
 
 /// Redis reads it with `strtoul`, which takes an empty or a negative number too.
 pub fn cursor(text: &[u8]) -> Outcome<u64> {
@@ -56,32 +49,9 @@ impl<'a> ScanOptions<'a> {
     }
 }
 
-pub fn page(
-    call: &mut Call<'_, '_>,
-    cursor: u64,
-    records: Vec<&Record>,
-    listing: Listing,
-) -> Served {
+pub fn page(call: &mut Call<'_, '_>, cursor: u64, items: Vec<&[u8]>) -> Served {
     call.reply.array(2);
     call.reply.bulk(itoa::Buffer::new().format(cursor));
-    call.reply.array(records.len() * if listing == Listing::Both { 2 } else { 1 });
-    list(call, records, listing)
-}
-
-pub fn list<'r>(
-    call: &mut Call<'_, '_>,
-    records: impl IntoIterator<Item = &'r Record>,
-    listing: Listing,
-) -> Served {
-    for record in records {
-        // An overdue key is not listed: it expires first, and the command runs again.
-        call.settle_deadline(record.deadline())?;
-        if listing != Listing::Values {
-            call.element(Some(record.name()))?;
-        }
-        if listing != Listing::Names {
-            call.element(record.value().bytes())?;
-        }
-    }
-    Ok(())
+    call.reply.array(items.len());
+    items.into_iter().try_for_each(|item| call.element(Some(item)))
 }

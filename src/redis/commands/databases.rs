@@ -1,0 +1,122 @@
+//! Commands on a whole database.
+
+use super::row::Route::{Database, Everywhere, Named};
+use super::row::{Group, Merge, change, clear, read};
+use super::scanning::{ScanOptions, cursor, page};
+use super::syntax::{CROSS_SHARD, Outcome, SYNTAX};
+use crate::lattice::ShardId;
+use crate::redis::keyspace::{Call, Db, Edit, Record, Served, glob_matches};
+use crate::redis::resp::{Args, parse_integer};
+
+#[rustfmt::skip]
+pub const GROUP: Group = Group { title: "Databases", name: "generic", commands: &[
+    read("scan", -2, "cursor [MATCH pattern] [COUNT n] [TYPE type]", "Walks all keys. A cursor works on any replica.", scan)
+        .checked(|args| scan_arguments(args).map(drop))
+        .routed(Named(scanned_shard)),
+    read("keys", 2, "pattern", "All keys that match. Holds up each shard meanwhile.", keys).routed(Database(Merge::Concatenate)),
+    read("randomkey", 1, "", "Some key.", randomkey).routed(Database(Merge::Any)),
+    read("dbsize", 1, "", "The number of keys.", dbsize).routed(Database(Merge::Sum)),
+    clear("flushdb", -1, "[ASYNC|SYNC]", "Deletes every key of the database, shard by shard.", |edit| flush(edit, Some(edit.keys.db)))
+        .checked(flush_mode)
+        .routed(Database(Merge::Ok)),
+    clear("flushall", -1, "[ASYNC|SYNC]", "Deletes every key of every database, shard by shard.", |edit| flush(edit, None))
+        .checked(flush_mode)
+        .routed(Everywhere(Merge::Ok)),
+    change("swapdb", 3, "index index", "Swaps two databases that lie whole in one shard.", swapdb).routed(Named(swapped_shard)),
+] };
+
+/// A cursor is a position, then eight bits of shard.
+fn scan_arguments(args: Args<'_>) -> Outcome<(u64, ScanOptions<'_>)> {
+    Ok((cursor(args.at(0))? >> 8, ScanOptions::parse(args.skip(1), true)?))
+}
+
+fn scanned_shard(args: Args<'_>, db: Db, shards: u16) -> Outcome<ShardId> {
+    Ok(db.shard(shards).unwrap_or(ShardId(u16::from(cursor(args.at(0))? as u8).min(shards - 1))))
+}
+
+/// An overdue key is not listed: it expires first, and the command runs again.
+fn wanted<'r>(
+    call: &mut Call<'_, '_>,
+    records: impl IntoIterator<Item = &'r Record>,
+    options: &ScanOptions<'_>,
+    most: usize,
+) -> Served<Vec<&'r [u8]>> {
+    let data = call.data;
+    let is_wanted = |record: &&Record| {
+        data.unexpired(record).value.kind().is_some_and(|kind| options.wants(kind))
+            && glob_matches(options.pattern, record.name())
+    };
+    let records = records.into_iter().filter(is_wanted).take(most);
+    records.map(|record| call.settle_deadline(record.deadline()).map(|()| record.name())).collect()
+}
+
+fn scan(call: &mut Call<'_, '_>) -> Served {
+    let ((from, options), mut found) = (scan_arguments(call.args)?, Vec::new());
+    let next = call.all_keys()?.scan(call.data.hasher, from, options.count, |it| found.push(it));
+    let cursor = match next {
+        Some(position) => position << 8 | u64::from(call.shard.0),
+        None => call.next_shard.map_or(0, |shard| shard.0.into()),
+    };
+    let names = wanted(call, found, &options, usize::MAX)?;
+    page(call, cursor, names)
+}
+
+fn keys(call: &mut Call<'_, '_>) -> Served {
+    let (all, options) =
+        (call.all_keys()?.iter(call.data.hasher), ScanOptions::matching(call.args.at(0)));
+    let names = wanted(call, all, &options, usize::MAX)?;
+    call.reply.array(names.len());
+    names.into_iter().try_for_each(|name| call.element(Some(name)))
+}
+
+fn randomkey(call: &mut Call<'_, '_>) -> Served {
+    let all = call.all_keys()?.around(call.data.hasher, call.chance().any());
+    let name = wanted(call, all, &ScanOptions::matching(b"*"), 1)?.pop();
+    call.element(name)
+}
+
+fn dbsize(call: &mut Call<'_, '_>) -> Served {
+    let (keys, data, mut expired) = (call.all_keys()?, call.data, 0);
+    for record in keys.overdue(data.hasher, call.times.majority_ms.max(data.expired_up_to_ms())) {
+        match data.unexpired(record).exists() {
+            true => call.settle_deadline(record.deadline())?,
+            false => expired += usize::from(record.is_live()),
+        }
+    }
+    call.reply.integer(keys.live() - expired);
+    Ok(())
+}
+
+fn flush_mode(args: Args<'_>) -> Outcome {
+    let is_known =
+        args.is_empty() || args.len() == 1 && (args.is(0, "sync") || args.is(0, "async"));
+    if is_known { Ok(()) } else { Err(SYNTAX) }
+}
+
+fn flush(edit: &mut Edit<'_, '_, '_>, only: Option<Db>) -> Served {
+    edit.keys.flush(only);
+    edit.reply.ok();
+    Ok(())
+}
+
+fn swapped(args: Args<'_>) -> Outcome<(Db, Db)> {
+    let number = |index, which| {
+        let number = parse_integer(args.at(index)).and_then(|it| i32::try_from(it).ok());
+        number.ok_or_else(|| format!("ERR invalid {which} DB index"))
+    };
+    Db::new(number(0, "first")?)
+        .zip(Db::new(number(1, "second")?))
+        .ok_or("ERR DB index is out of range".into())
+}
+
+fn swapped_shard(args: Args<'_>, _: Db, shards: u16) -> Outcome<ShardId> {
+    let (a, b) = swapped(args)?;
+    a.shard(shards).filter(|&it| Some(it) == b.shard(shards)).ok_or(CROSS_SHARD)
+}
+
+fn swapdb(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    let (a, b) = swapped(*args)?;
+    keys.swap(a, b);
+    reply.ok();
+    Ok(())
+}

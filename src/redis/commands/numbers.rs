@@ -1,0 +1,43 @@
+//! Strings that hold numbers.
+
+use super::float::Float;
+use super::row::{Group, write};
+use super::syntax::{Outcome, integer};
+use crate::redis::keyspace::{Edit, Served};
+
+#[rustfmt::skip]
+pub const GROUP: Group = Group { title: "Numbers", name: "string", commands: &[
+    write("incr", 2, "key", "Adds one, and gives the sum.", |edit| add(edit, 1)),
+    write("decr", 2, "key", "Subtracts one.", |edit| add(edit, -1)),
+    write("incrby", 3, "key increment", "Adds an integer.", |edit| add(edit, integer(edit.args.at(1))?)),
+    write("decrby", 3, "key decrement", "Subtracts an integer.", decrby),
+    write("incrbyfloat", 3, "key increment", "Adds a floating-point number.", incrbyfloat),
+] };
+
+pub fn sum(a: i64, b: i64) -> Outcome<i64> {
+    a.checked_add(b).ok_or("ERR increment or decrement would overflow".into())
+}
+
+pub fn float(text: &[u8]) -> Outcome<Float> {
+    Float::parse(text).ok_or("ERR value is not a valid float".into())
+}
+
+fn add(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, delta: i64) -> Served {
+    let found = keys.find(args.at(0));
+    let sum = sum(found.string()?.map_or(Ok(0), integer)?, delta)?;
+    keys.set_string(args.at(0), itoa::Buffer::new().format(sum).as_bytes(), found.deadline);
+    reply.integer(sum);
+    Ok(())
+}
+
+fn decrby(edit: &mut Edit<'_, '_, '_>) -> Served {
+    add(edit, integer(edit.args.at(1))?.checked_neg().ok_or("ERR decrement would overflow")?)
+}
+
+fn incrbyfloat(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    let found = keys.find(args.at(0));
+    let sum = float(found.string()?.unwrap_or(b"0"))?.plus(float(args.at(1))?)?;
+    keys.set_string(args.at(0), sum.as_bytes(), found.deadline);
+    reply.bulk(sum);
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! A key as a command sees it, and why a command may stop.
+
+use std::borrow::Cow;
+
+use super::members::{Kind, Members};
+use super::record::{Counter, Record, Value};
+use super::ticks::NEVER;
+use crate::lattice::Stamp;
+
+/// Why a command has no reply of its own. Nothing is taken back, so it must stop before it has
+/// written anything.
+pub enum Stop {
+    /// It must run again once the effects so far have been applied.
+    Wait,
+    /// It can run only as an ordered command.
+    Order,
+    Error(Cow<'static, str>),
+    ReplyTooLarge,
+}
+
+impl Stop {
+    pub const WRONG_TYPE: Self = Self::Error(Cow::Borrowed(
+        "WRONGTYPE Operation against a key holding the wrong kind of value",
+    ));
+}
+
+impl From<Cow<'static, str>> for Stop {
+    fn from(message: Cow<'static, str>) -> Self {
+        Self::Error(message)
+    }
+}
+
+impl From<&'static str> for Stop {
+    fn from(message: &'static str) -> Self {
+        Self::Error(message.into())
+    }
+}
+
+pub type Served<T = ()> = Result<T, Stop>;
+
+/// What WATCH compares. It is the same on every replica, and all missing keys have one.
+pub type Version = [u8; 25];
+
+#[derive(Clone, Copy)]
+pub struct Found<'a> {
+    pub value: Value<'a>,
+    pub deadline: u64,
+    pub(super) stamp: Stamp,
+}
+
+impl<'a> Found<'a> {
+    pub const MISSING: Self = Self { value: Value::Missing, deadline: NEVER, stamp: Stamp::ZERO };
+
+    #[inline]
+    pub(super) fn of(record: &'a Record) -> Self {
+        Self { value: record.value(), deadline: record.deadline(), stamp: record.stamp }
+    }
+
+    #[inline]
+    pub fn exists(self) -> bool {
+        self.value.kind().is_some()
+    }
+
+    #[inline]
+    fn other<T>(self) -> Served<Option<T>> {
+        if self.exists() { Err(Stop::WRONG_TYPE) } else { Ok(None) }
+    }
+
+    #[inline]
+    pub fn string(self) -> Served<Option<&'a [u8]>> {
+        if let Value::String(bytes) = self.value { Ok(Some(bytes)) } else { self.other() }
+    }
+
+    #[inline]
+    pub fn members(self, kind: Kind) -> Served<Option<&'a Members>> {
+        match self.value {
+            Value::Members(found, members) if found == kind && !members.is_empty() => {
+                Ok(Some(members))
+            }
+            _ => self.other(),
+        }
+    }
+
+    pub fn counter(self) -> Served<Option<Counter>> {
+        if let Value::Counter(counter) = self.value { Ok(Some(counter)) } else { self.other() }
+    }
+
+    pub fn version(self) -> Version {
+        let mut version = Version::default();
+        if self.exists() {
+            let adds = if let Value::Counter(counter) = self.value { counter.adds } else { 0 };
+            version[0] = 1;
+            version[1..17].copy_from_slice(&self.stamp.to_bytes());
+            version[17..].copy_from_slice(&adds.to_le_bytes());
+        }
+        version
+    }
+}

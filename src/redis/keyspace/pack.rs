@@ -1,0 +1,91 @@
+//! Names and values end to end, each after its length: two bytes of overhead for a short pair.
+
+use std::ops::Range;
+
+use crate::base::codec::{Put, Reader};
+
+pub type Pair<'a> = (&'a [u8], &'a [u8]);
+
+#[derive(Clone, Default)]
+pub struct Pack(Vec<u8>);
+
+/// Ends at the first pair that is cut short.
+#[derive(Clone, Default)]
+pub struct Pairs<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = Pair<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Pair<'a>> {
+        let mut reader = Reader(self.0);
+        let pair = (reader.bytes().ok()?, reader.bytes().ok()?);
+        self.0 = reader.0;
+        Some(pair)
+    }
+}
+
+pub fn put_pair((name, value): Pair<'_>, out: &mut Vec<u8>) {
+    out.put_bytes(name);
+    out.put_bytes(value);
+}
+
+fn packed_length(bytes: &[u8]) -> usize {
+    (bytes.len() | 1).ilog2() as usize / 7 + 1 + bytes.len()
+}
+
+impl Pack {
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub fn iter(&self) -> Pairs<'_> {
+        Pairs(&self.0)
+    }
+
+    /// Each pair, with where it lies.
+    #[inline]
+    pub fn places(&self) -> impl Iterator<Item = (Range<usize>, Pair<'_>)> {
+        let mut pairs = self.iter();
+        std::iter::from_fn(move || {
+            let (start, pair) = (self.0.len() - pairs.0.len(), pairs.next()?);
+            Some((start..self.0.len() - pairs.0.len(), pair))
+        })
+    }
+
+    /// Where the pair at this index begins, or else the end.
+    pub fn offset_of(&self, index: usize) -> usize {
+        self.places().nth(index).map_or(self.0.len(), |(place, _)| place.start)
+    }
+
+    pub fn insert(&mut self, offset: usize, pair: Pair<'_>) {
+        let length = packed_length(pair.0) + packed_length(pair.1);
+        self.0.reserve_exact(length);
+        put_pair(pair, &mut self.0);
+        self.0[offset..].rotate_right(length);
+    }
+
+    /// Gives the pair at `place` another value.
+    #[inline]
+    pub fn replace(&mut self, place: Range<usize>, pair @ (name, value): Pair<'_>) {
+        if place.len() == packed_length(name) + packed_length(value) {
+            return self.0[place.end - value.len()..place.end].copy_from_slice(value);
+        }
+        self.remove(place.clone());
+        self.insert(place.start, pair);
+    }
+
+    pub fn remove(&mut self, place: Range<usize>) {
+        self.0.drain(place);
+        if self.0.len() < self.0.capacity() / 2 {
+            self.0.shrink_to_fit();
+        }
+    }
+
+    pub fn split_off(&mut self, index: usize) -> Self {
+        let rest = self.0.split_off(self.offset_of(index));
+        self.0.shrink_to_fit();
+        Self(rest)
+    }
+}

@@ -1,0 +1,264 @@
+//! The members of a large hash or set: a counted B-tree of packs, sorted by hash and then by name.
+//!
+//! The order depends only on the contents and the seed, so every replica picks the same member for
+//! the same random number. Nodes are copied on write, so a snapshot or a COPY costs nothing.
+
+use std::iter::Zip;
+use std::ops::Range;
+use std::rc::Rc;
+use std::slice;
+
+use super::pack::{Pack, Pair, Pairs};
+use crate::base::trash;
+
+const LEAF_PAIRS: usize = 32;
+const LEAF_BYTES: usize = 2048;
+const CHILDREN: usize = 64;
+/// What a pair takes beside its bytes, with its share of the nodes.
+const OVERHEAD: usize = 14;
+const FREED_AT_ONCE: usize = 1024;
+
+#[derive(Clone)]
+pub struct Tree {
+    seed: u64,
+    root: Child,
+    bytes: usize,
+}
+
+#[derive(Clone, Default)]
+struct Child {
+    /// Earlier siblings hold all lower hashes, and none of these.
+    least: u32,
+    len: usize,
+    node: Rc<Node>,
+}
+
+#[derive(Clone)]
+enum Node {
+    Leaf(Leaf),
+    Branch(Vec<Child>),
+}
+
+impl Default for Node {
+    fn default() -> Self {
+        Self::Leaf(Leaf::default())
+    }
+}
+
+#[derive(Clone, Default)]
+struct Leaf {
+    hashes: Vec<u32>,
+    pack: Pack,
+}
+
+impl Leaf {
+    /// Its index, place and value, or else the index at which it belongs.
+    #[inline]
+    fn find(&self, hash: u32, name: &[u8]) -> Result<(usize, Range<usize>, &[u8]), usize> {
+        let first = self.hashes.partition_point(|&it| it < hash);
+        let alike = self.hashes[first..].iter().take_while(|&&it| it == hash).count();
+        for (index, (place, (other, value))) in
+            (first..first + alike).zip(self.pack.places().skip(first))
+        {
+            match other.cmp(name) {
+                std::cmp::Ordering::Less => {}
+                std::cmp::Ordering::Equal => return Ok((index, place, value)),
+                std::cmp::Ordering::Greater => return Err(index),
+            }
+        }
+        Err(first + alike)
+    }
+}
+
+fn child_for(children: &[Child], hash: u32) -> usize {
+    children.partition_point(|it| it.least <= hash).saturating_sub(1)
+}
+
+impl Child {
+    /// Puts a value, or with `None` removes the name. Returns the length of the value before.
+    fn write(&mut self, hash: u32, name: &[u8], value: Option<&[u8]>) -> Option<usize> {
+        let before = match Rc::make_mut(&mut self.node) {
+            Node::Leaf(leaf) => {
+                let found =
+                    leaf.find(hash, name).map(|(index, place, old)| (index, place, old.len()));
+                match (found.clone(), value) {
+                    (Ok((_, place, _)), Some(value)) => leaf.pack.replace(place, (name, value)),
+                    (Ok((index, place, _)), None) => {
+                        leaf.hashes.remove(index);
+                        leaf.pack.remove(place);
+                    }
+                    (Err(index), Some(value)) => {
+                        leaf.hashes.reserve_exact(1);
+                        leaf.hashes.insert(index, hash);
+                        leaf.pack.insert(leaf.pack.offset_of(index), (name, value));
+                    }
+                    (Err(_), None) => {}
+                }
+                found.ok().map(|(.., length)| length)
+            }
+            Node::Branch(children) => {
+                let at = child_for(children, hash);
+                let before = children[at].write(hash, name, value);
+                if children[at].len == 0 {
+                    children.remove(at);
+                } else if let Some(upper) = children[at].split() {
+                    children.insert(at + 1, upper);
+                }
+                before
+            }
+        };
+        self.len = self.len + usize::from(value.is_some()) - usize::from(before.is_some());
+        before
+    }
+
+    /// Gives up its upper half, if it is too large. It has just been written, so is not shared.
+    fn split(&mut self) -> Option<Self> {
+        let upper = match Rc::get_mut(&mut self.node)? {
+            Node::Leaf(Leaf { hashes, pack })
+                if hashes.len() > LEAF_PAIRS || pack.bytes() > LEAF_BYTES =>
+            {
+                let boundaries = (1..hashes.len()).filter(|&at| hashes[at - 1] < hashes[at]);
+                let at = boundaries.min_by_key(|at| at.abs_diff(hashes.len() / 2))?;
+                let leaf = Leaf { hashes: hashes.split_off(at), pack: pack.split_off(at) };
+                hashes.shrink_to_fit();
+                Self {
+                    least: leaf.hashes[0],
+                    len: leaf.hashes.len(),
+                    node: Rc::new(Node::Leaf(leaf)),
+                }
+            }
+            Node::Branch(children) if children.len() > CHILDREN => {
+                let upper = children.split_off(CHILDREN / 2);
+                children.shrink_to(CHILDREN / 2);
+                Self::over(upper)
+            }
+            _ => return None,
+        };
+        self.len -= upper.len;
+        Some(upper)
+    }
+
+    fn over(children: Vec<Self>) -> Self {
+        let (least, len) = (children[0].least, children.iter().map(|it| it.len).sum());
+        Self { least, len, node: Rc::new(Node::Branch(children)) }
+    }
+}
+
+impl Tree {
+    pub fn new(seed: u64) -> Self {
+        Self { seed, root: Child::default(), bytes: 0 }
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    pub fn len(&self) -> usize {
+        self.root.len
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    #[inline]
+    fn hash(&self, name: &[u8]) -> u32 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(name, self.seed) as u32
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
+        let (hash, mut node) = (self.hash(name), &*self.root.node);
+        loop {
+            match node {
+                Node::Leaf(leaf) => return leaf.find(hash, name).ok().map(|(.., value)| value),
+                Node::Branch(children) => node = &children[child_for(children, hash)].node,
+            }
+        }
+    }
+
+    pub fn nth(&self, mut index: usize) -> Option<Pair<'_>> {
+        let mut node = &*self.root.node;
+        loop {
+            match node {
+                Node::Leaf(leaf) => return leaf.pack.iter().nth(index),
+                Node::Branch(children) => {
+                    let holds =
+                        |it: &&Child| index.checked_sub(it.len).map(|rest| index = rest).is_none();
+                    node = &children.iter().find(holds)?.node;
+                }
+            }
+        }
+    }
+
+    /// Puts a value, or with `None` removes the name. Says whether the name was there.
+    pub fn write(&mut self, name: &[u8], value: Option<&[u8]>) -> bool {
+        let before = self.root.write(self.hash(name), name, value);
+        let cost = |length: Option<usize>| length.map_or(0, |it| OVERHEAD + name.len() + it);
+        self.bytes = self.bytes + cost(value.map(<[u8]>::len)) - cost(before);
+        if let Some(upper) = self.root.split() {
+            self.root = Child::over(vec![std::mem::take(&mut self.root), upper]);
+        }
+        while let Node::Branch(children) = &*self.root.node
+            && children.len() <= 1
+        {
+            self.root =
+                children.first().map_or_else(Child::default, |it| Child { least: 0, ..it.clone() });
+        }
+        before.is_some()
+    }
+
+    /// The pairs with their hashes, from this hash on.
+    pub fn from(&self, least: u32) -> impl Iterator<Item = (u32, Pair<'_>)> {
+        let (mut path, mut node) = (Vec::new(), &*self.root.node);
+        let leaf = loop {
+            match node {
+                Node::Leaf(leaf) => break leaf,
+                Node::Branch(children) => {
+                    let at = child_for(children, least);
+                    path.push(children[at + 1..].iter());
+                    node = &children[at].node;
+                }
+            }
+        };
+        Walk { path, leaf: leaf.hashes.iter().zip(leaf.pack.iter()) }
+            .skip_while(move |it| it.0 < least)
+    }
+}
+
+struct Walk<'a> {
+    /// At each depth, the nodes that are still to come.
+    path: Vec<slice::Iter<'a, Child>>,
+    leaf: Zip<slice::Iter<'a, u32>, Pairs<'a>>,
+}
+
+impl<'a> Iterator for Walk<'a> {
+    type Item = (u32, Pair<'a>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some((&hash, pair)) = self.leaf.next() {
+                return Some((hash, pair));
+            }
+            match self.path.last_mut()?.next().map(|it| &*it.node) {
+                Some(Node::Leaf(leaf)) => self.leaf = leaf.hashes.iter().zip(leaf.pack.iter()),
+                Some(Node::Branch(children)) => self.path.push(children.iter()),
+                None => drop(self.path.pop()),
+            }
+        }
+    }
+}
+
+impl Drop for Tree {
+    fn drop(&mut self) {
+        if self.len() > FREED_AT_ONCE {
+            let mut left = vec![std::mem::take(&mut self.root)];
+            trash::discard(std::iter::from_fn(move || {
+                if let Some(Node::Branch(children)) = Rc::into_inner(left.pop()?.node) {
+                    left.extend(children);
+                }
+                Some(())
+            }));
+        }
+    }
+}

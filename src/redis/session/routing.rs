@@ -1,0 +1,40 @@
+//! Whether a data command is let in, and which shards get it.
+
+use crate::lattice::ShardId;
+use crate::redis::commands::{CROSS_SHARD, Data, Host, Outcome, Route, one_shard};
+use crate::redis::keyspace::{Access, Db, Operation};
+use crate::redis::resp::Args;
+
+/// Replicas differ in their settings and their memory, so all this is decided before proposing.
+#[inline]
+pub fn admit(op: &Operation, operands: Args<'_>, host: &impl Host) -> Outcome {
+    let limit = host.limits().max_key_size;
+    if op.keys.among(operands).any(|key| key.len() > limit) {
+        Err(format!("ERR the key exceeds max_key_size ({limit})").into())
+    } else if op.writes() && host.is_read_only() {
+        Err("READONLY this replica was started with --read-only; nothing was changed".into())
+    } else if op.access == Access::Adds && host.is_out_of_memory() {
+        Err("OOM command not allowed when used memory > max_memory".into())
+    } else if op.access == Access::Adds && host.is_out_of_disk() {
+        Err("OOM command not allowed when the disk is full; delete keys or free space".into())
+    } else if op.access == Access::Deletes && !host.can_log_deletes() {
+        Err("OOM the disk is full, with no room even to log a delete; free space, or FLUSHALL"
+            .into())
+    } else {
+        Ok(())
+    }
+}
+
+/// The shard that can serve a command whole.
+#[inline]
+pub fn only_shard(data: &Data, operands: Args<'_>, db: Db, shards: u16) -> Outcome<ShardId> {
+    match data.route {
+        Route::Named(pick) => pick(operands, db, shards),
+        _ if shards == 1 => Ok(ShardId(0)),
+        Route::Keys | Route::Scatter(..) => {
+            one_shard(data.op.keys.among(operands).map(|key| db.shard_of(key, shards)))
+        }
+        Route::Database(_) => db.shard(shards).ok_or(CROSS_SHARD),
+        Route::Everywhere(_) => Err(CROSS_SHARD),
+    }
+}

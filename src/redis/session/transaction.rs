@@ -1,0 +1,171 @@
+//! Queueing a transaction's commands, and turning them into one shard's job at EXEC.
+
+use super::round::{Outstanding, Round};
+use super::routing::{admit, only_shard};
+use crate::lattice::ShardId;
+use crate::redis::commands::{
+    Action, CROSS_SHARD, Client, Command, Host, Local, Outcome, Queue, TABLE, Watch, one_shard,
+};
+use crate::redis::keyspace::{Framing, Operation};
+use crate::redis::resp::{Args, Replies, Span};
+
+pub const DISCARDED: &str = "EXECABORT Transaction discarded because of: ";
+
+enum Step<'a> {
+    Send(ShardId, &'static Operation, Framing, Args<'a>),
+    /// A reply that needed no shard.
+    Recite(Vec<u8>),
+}
+
+/// A transaction with its watched keys is one request, and has the limits of one.
+fn require_room(arguments: usize, bytes: usize, host: &impl Host) -> Outcome {
+    let limits = host.limits();
+    let (setting, limit) = match () {
+        () if arguments > limits.max_arguments => ("max_arguments", limits.max_arguments),
+        () if bytes > limits.max_request_size => ("max_request_size", limits.max_request_size),
+        () => return Ok(()),
+    };
+    Err(format!("ERR the transaction exceeds {setting} ({limit})").into())
+}
+
+pub fn enqueue(queue: &mut Queue, command: &Command, args: Args<'_>, host: &impl Host) -> Outcome {
+    if let Action::Data(data) = &command.action {
+        admit(&data.op, args.skip(1), host)?;
+    }
+    let bytes = args.iter().map(<[u8]>::len).sum::<usize>();
+    require_room(queue.spans.len() + args.len(), queue.bytes.len() + bytes, host)?;
+    for arg in args.iter() {
+        queue.spans.push(Span::new(queue.bytes.len(), arg.len()));
+        queue.bytes.extend_from_slice(arg);
+    }
+    queue.ends.push(queue.spans.len());
+    Ok(())
+}
+
+/// Notes the keys of a WATCH that is being sent.
+pub fn watch(keys: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) -> Outcome {
+    let (watch, db) = (&mut client.watch, client.preferences.db);
+    let key_bytes = watch.key_bytes + keys.iter().map(<[u8]>::len).sum::<usize>();
+    require_room(watch.keys.len() + keys.len(), key_bytes, host)?;
+    watch.keys.extend(keys.iter().map(|key| (db, key.to_vec())));
+    watch.key_bytes = key_bytes;
+    round.outstanding = Some(Outstanding::Versions);
+    Ok(())
+}
+
+pub fn exec(client: &mut Client, round: &mut Round, host: &impl Host) {
+    let before = client.preferences.clone();
+    let Some(queue) = client.queue.take() else {
+        return round.reply(before.protocol, |reply| reply.error("ERR EXEC without MULTI"));
+    };
+    let watch = std::mem::take(&mut client.watch);
+    if queue.is_spoilt {
+        let error = "EXECABORT Transaction discarded because of previous errors.";
+        return round.reply(before.protocol, |reply| reply.error(error));
+    } else if watch.has_failed {
+        return round.reply(before.protocol, |reply| reply.null_array());
+    }
+    let framing = Framing { protocol: before.protocol, ..Framing::default() };
+    match plan(&queue, client, host).and_then(|steps| send(steps, &watch, framing, round, host)) {
+        // Whether a queued SELECT holds is known only once the shard has compared the versions.
+        Ok(true) if client.preferences != before => {
+            round.outstanding = Some(Outstanding::Commit(before))
+        }
+        Ok(_) => {}
+        Err(error) => {
+            round.reply(before.protocol, |reply| reply.error(error));
+            client.preferences = before;
+        }
+    }
+}
+
+/// Runs the commands that need no shard, and routes the others.
+fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<Vec<Step<'a>>> {
+    let (mut steps, mut start, mut recited_bytes) = (Vec::new(), 0, 0);
+    for &end in &queue.ends {
+        let args = Args {
+            bytes: &queue.bytes,
+            spans: &queue.spans[std::mem::replace(&mut start, end)..end],
+        };
+        let (protocol, db, mut out) =
+            (client.preferences.protocol, client.preferences.db, Vec::new());
+        let reply = &mut Replies { out: &mut out, protocol };
+        let answered = match TABLE.find(args.at(0)).map(|command| &command.action) {
+            Some(Action::Data(data)) => {
+                let operands = args.skip(1);
+                admit(&data.op, operands, host).map_err(|error| format!("{DISCARDED}{error}"))?;
+                let checked = data.check.map_or(Ok(()), |check| check(operands));
+                match checked.and_then(|()| only_shard(data, operands, db, host.shards())) {
+                    Ok(shard) => {
+                        let framing = Framing { protocol, db, is_ordered: true, is_queued: true };
+                        steps.push(Step::Send(shard, &data.op, framing, operands));
+                        continue;
+                    }
+                    Err(error) if error == CROSS_SHARD => return Err(error),
+                    Err(error) => Err(error),
+                }
+            }
+            Some(Action::Connection(answer)) => {
+                answer(Local { args, reply, client, host, table: &TABLE })
+            }
+            _ => Err("ERR this command cannot run in a transaction".into()),
+        };
+        answered.unwrap_or_else(|error| reply.error(error));
+        recited_bytes += out.len();
+        let limit = host.limits().max_reply_size;
+        if recited_bytes > limit {
+            return Err(format!("{DISCARDED}the reply exceeds max_reply_size ({limit})").into());
+        }
+        steps.push(Step::Recite(out));
+    }
+    Ok(steps)
+}
+
+/// Says whether it took a shard.
+fn send(
+    steps: Vec<Step<'_>>,
+    watch: &Watch,
+    framing: Framing,
+    round: &mut Round,
+    host: &impl Host,
+) -> Outcome<bool> {
+    let sent_to = steps
+        .iter()
+        .filter_map(|step| if let Step::Send(shard, ..) = step { Some(*shard) } else { None });
+    let mut shards = sent_to
+        .chain(watch.keys.iter().map(|(db, key)| db.shard_of(key, host.shards())))
+        .peekable();
+    if shards.peek().is_none() {
+        round.reply(framing.protocol, |reply| {
+            reply.array(steps.len());
+            for step in &steps {
+                if let Step::Recite(bytes) = step {
+                    reply.out.extend_from_slice(bytes);
+                }
+            }
+        });
+        return Ok(false);
+    }
+    let shard = one_shard(shards)?;
+    let job = round.send(
+        shard,
+        Operation::GUARD,
+        framing,
+        [itoa::Buffer::new().format(steps.len()).as_bytes()],
+    );
+    for ((db, key), version) in watch.keys.iter().zip(&watch.versions) {
+        job.extend_last([&[db.number()][..], key, version]);
+    }
+    for step in steps {
+        match step {
+            Step::Send(_, op, framing, operands) => round.send(shard, op, framing, operands.iter()),
+            Step::Recite(bytes) => round.send(
+                shard,
+                Operation::RECITE,
+                Framing { is_queued: true, ..framing },
+                [&*bytes],
+            ),
+        };
+    }
+    Ok(true)
+}

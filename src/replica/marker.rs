@@ -1,0 +1,102 @@
+//! When to propose a mark. Only speed depends on this.
+//!
+//! The author of the highest mark goes on marking. The others claim once a held batch has waited a
+//! few agreements' time, one after another, and each waits longer whenever it is overtaken, so that
+//! two which hear only a third do not duel.
+
+use super::formation::CrashVector;
+use crate::agreement::cuts::{Cuts, Mark, Rank};
+use crate::lattice::{CommandId, Origin, ReplicaIndex, ReplicaSet};
+
+const PATIENCE_MS: u64 = 25;
+const STAGGER_MS: u64 = 10;
+const LONGEST_AGREEMENT_MS: u64 = 1000;
+const MAX_DOUBLINGS: u32 = 5;
+const FORGIVEN_AFTER_MS: u64 = 1000;
+
+/// What the marker may know of the rest of the replica.
+#[derive(Clone, Copy)]
+pub struct Company<'a> {
+    pub me: Origin,
+    pub heard: ReplicaSet,
+    pub incarnations: &'a CrashVector,
+    pub now_ms: u64,
+}
+
+#[derive(Default)]
+pub struct Marker {
+    last: Option<CommandId>,
+    /// When `last` was proposed, until it is learned.
+    proposed_ms: Option<u64>,
+    is_contending: bool,
+    highest: Option<Rank>,
+    /// Since when a batch has been held with no new mark arriving.
+    waiting_since_ms: Option<u64>,
+    /// The link to the author of `highest` has dropped since we learned that.
+    has_lost_author: bool,
+    agreement_ms: u64,
+    doublings: u32,
+    forgiven_ms: u64,
+}
+
+impl Marker {
+    pub fn on_link_lost(&mut self, peer: ReplicaIndex) {
+        self.has_lost_author |= self.highest.is_some_and(|it| it.id.origin.replica() == peer);
+    }
+
+    pub fn on_proposed(&mut self, id: CommandId, now_ms: u64) {
+        (self.last, self.proposed_ms, self.is_contending) = (Some(id), Some(now_ms), true);
+    }
+
+    /// The mark to propose now. `on_proposed` must follow.
+    pub fn next(&mut self, cuts: &Cuts, company: Company<'_>) -> Option<Mark> {
+        self.observe(cuts, company);
+        let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
+        cuts.next_mark(company.me, self.last, self.waiting_since_ms.is_some_and(is_due))
+    }
+
+    fn observe(&mut self, cuts: &Cuts, company: Company<'_>) {
+        let Company { me, now_ms, .. } = company;
+        let (highest, author) = (cuts.highest_mark(), |rank: Option<Rank>| Some(rank?.id.origin));
+        let is_last_learned = self.last.is_some_and(|id| cuts.learned().has(id));
+        let mut took_since_ms = self.proposed_ms.take_if(|_| is_last_learned);
+        if highest != self.highest {
+            let is_same_author = author(highest) == author(self.highest);
+            took_since_ms = took_since_ms.or(self.waiting_since_ms.filter(|_| is_same_author));
+            (self.highest, self.waiting_since_ms, self.has_lost_author) = (highest, None, false);
+        }
+        if let Some(since_ms) = took_since_ms {
+            self.on_agreement(now_ms.saturating_sub(since_ms));
+        }
+        if is_last_learned && author(highest) != Some(me) && std::mem::take(&mut self.is_contending)
+        {
+            self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
+            self.forgiven_ms = now_ms + FORGIVEN_AFTER_MS + 4 * self.patience_ms(company);
+        } else if now_ms >= self.forgiven_ms {
+            self.doublings = 0;
+        }
+        self.waiting_since_ms =
+            cuts.holds_ordered().then(|| self.waiting_since_ms.unwrap_or(now_ms));
+    }
+
+    /// It rises in steps, so that one long stall does not slow the next takeover.
+    fn on_agreement(&mut self, took_ms: u64) {
+        let most_ms = (2 * self.agreement_ms + STAGGER_MS).min(LONGEST_AGREEMENT_MS);
+        self.agreement_ms = took_ms.clamp(self.agreement_ms * 7 / 8, most_ms);
+    }
+
+    fn patience_ms(&self, Company { me, heard, incarnations, .. }: Company<'_>) -> u64 {
+        let author = self.highest.map(|it| it.id.origin);
+        let is_running =
+            |it: Origin| incarnations.get(it.replica().get()) <= Some(&it.incarnation());
+        let is_gone = self.has_lost_author || !author.is_some_and(is_running);
+        let is_rival =
+            |&it: &ReplicaIndex| it < me.replica() && Some(it) != author.map(Origin::replica);
+        let stagger_ms =
+            heard.iter().filter(is_rival).count() as u64 * (STAGGER_MS + self.agreement_ms);
+        if is_gone && self.doublings == 0 {
+            return stagger_ms;
+        }
+        ((PATIENCE_MS + 3 * self.agreement_ms) << self.doublings) + stagger_ms
+    }
+}
