@@ -54,6 +54,21 @@ groups:
           summary: Over 1% of requests to {{ $labels.instance }} get TIMEOUT or CLUSTERDOWN.
           description: A majority is overloaded, or out of its reach.
 
+      - alert: LarsmReplicaDiverged
+        expr: sum without (shard, exported_shard) (increase(larsm_divergences_total[1h])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} got other results than a majority, and dropped its data for theirs."
+          description: Its clients may have had wrong replies. Keep its log, test its memory, and report it.
+
+      - alert: LarsmDigestsDiffer
+        expr: larsm_peer_digest_differs == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} and replica {{ $labels.peer }} hold different data."
+          description: No majority has settled it. Bring back any replica that is down, or else restore from one that you trust.
+
       - alert: LarsmSlowDisk
         expr: histogram_quantile(0.99, rate(larsm_fsync_duration_seconds_bucket[5m])) > 0.1
         for: 10m

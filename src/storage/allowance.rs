@@ -95,17 +95,25 @@ impl Allowance {
         }
     }
 
+    fn open_reserve(&self) -> io::Result<File> {
+        File::options().create(true).append(true).open(self.directory.join(RESERVE))
+    }
+
+    /// It blocks, so shards call [`give_up_reserve`](Self::give_up_reserve) instead.
+    pub(super) fn free_slice(&self) {
+        let left = self.reserved.load(Relaxed).saturating_sub(SLICE_BYTES);
+        self.reserved.store(left, Relaxed);
+        // Blocks that were freed may not be used again before that is on disk.
+        let _ = self.open_reserve().and_then(|it| it.set_len(left).and_then(|()| it.sync_all()));
+    }
+
     fn look(&self) {
-        let open = || File::options().create(true).append(true).open(self.directory.join(RESERVE));
         if self.has_run_out.swap(false, Relaxed) {
-            let left = self.reserved.load(Relaxed).saturating_sub(SLICE_BYTES);
-            self.reserved.store(left, Relaxed);
-            // Blocks that were freed may not be used again before that is on disk.
-            let _ = open().and_then(|file| file.set_len(left).and_then(|()| file.sync_all()));
+            self.free_slice();
         }
         self.measure();
         if self.reserved.load(Relaxed) < RESERVE_BYTES && !self.is_full() {
-            let made = open().and_then(|file| {
+            let made = self.open_reserve().and_then(|file| {
                 Ok(rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, RESERVE_BYTES)?)
             });
             // Where there is no fallocate, the room is kept only in the accounts.

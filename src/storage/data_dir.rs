@@ -83,7 +83,7 @@ pub struct DataDir {
     identity: Identity,
     /// Whether every shard has been given its files.
     is_complete: bool,
-    /// Whether the identity file is as it should be. On a full disk it could not be written again.
+    /// Whether the identity file is as it should be. On a full disk, writing it costs reserve.
     has_identity: bool,
     allowance: Arc<Allowance>,
     lock: File,
@@ -175,7 +175,8 @@ impl DataDir {
             Some(stored) => {
                 // First, so that an earlier release refuses the directory and never reads a newer record.
                 if self.identity.require(stored)? < FORMAT {
-                    self.write(IDENTITY, &self.identity.to_text()?)?;
+                    self.write(IDENTITY, &self.identity.to_text()?)
+                        .with_context(|| format!("cannot move it to format {FORMAT}"))?;
                     tracing::info!("the data directory is now in format {FORMAT}");
                 }
                 self.has_identity = true;
@@ -229,7 +230,14 @@ impl DataDir {
             fs::rename(draft, self.path.join(name))?;
             File::open(&self.path)?.sync_all()
         };
-        write().with_context(|| format!("cannot write {}", self.path.join(name).display()))
+        let written = write().or_else(|error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                self.allowance.free_slice();
+                write()
+            }
+            _ => Err(error),
+        });
+        written.with_context(|| format!("cannot write {}", self.path.join(name).display()))
     }
 }
 

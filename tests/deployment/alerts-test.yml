@@ -62,12 +62,33 @@ tests:
       - { series: 'larsm_disk_room_bytes{env="prod",instance="ill"}', values: 0x20 }
       - { series: 'larsm_max_memory_bytes{env="prod",instance="ill"}', values: 100x20 }
       - { series: 'larsm_connections_rejected_total{env="prod",instance="ill"}', values: 0+1x20 }
+      - { series: 'larsm_divergences_total{env="prod",instance="ill",shard="0"}', values: 0x9 1x10 }
+      - { series: 'larsm_peer_digest_differs{env="prod",instance="ill",peer="3"}', values: 1x20 }
       - { series: 'up{job="larsm",env="prod",instance="gone"}', values: 0x20 }
     promql_expr_test:
       - expr: count by (env) (count by (env, alertname) (ALERTS{alertstate="firing"}))
         eval_time: 20m
         exp_samples:
-          - { labels: '{env="prod"}', value: 10 }
+          - { labels: '{env="prod"}', value: 12 }
+
+  - name: a difference that is mended blames its replica for an hour, and one that lasts names both
+    interval: 1m
+    input_series:
+      - { series: 'larsm_divergences_total{instance="mended",shard="0"}', values: 0x80 }
+      - { series: 'larsm_divergences_total{instance="mended",shard="1"}', values: 0x4 1x75 }
+      - { series: 'larsm_divergences_total{instance="well",shard="0"}', values: 0x80 }
+      - { series: 'larsm_peer_digest_differs{instance="well",peer="3"}', values: 0x4 1 0x74 }
+      - { series: 'larsm_peer_digest_differs{instance="torn",peer="1"}', values: 0x80 }
+      - { series: 'larsm_peer_digest_differs{instance="torn",peer="2"}', values: 0x69 1x10 }
+    promql_expr_test:
+      - expr: count by (alertname, instance, peer) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - { labels: '{alertname="LarsmReplicaDiverged",instance="mended"}', value: 1 }
+      - expr: count by (alertname, instance, peer) (ALERTS{alertstate="firing"})
+        eval_time: 75m
+        exp_samples:
+          - { labels: '{alertname="LarsmDigestsDiffer",instance="torn",peer="2"}', value: 1 }
 
   - name: failures add up over shards, also where a target's own label is named shard
     interval: 1m

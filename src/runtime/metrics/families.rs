@@ -96,7 +96,13 @@ impl Families {
             (id, ConstGauge::new(worst.unwrap_or(0)))
         });
         let help = "How far the peer is behind, in its worst shard.";
-        page.family("larsm_peer_lag_sequences", help, "peer", lag)
+        page.family("larsm_peer_lag_sequences", help, "peer", lag)?;
+        let differing = peers().map(|(index, id)| {
+            let differs = |shard: &ShardStats| shard.differing.contains(ReplicaIndex(index as u8));
+            (id, ConstGauge::new(u64::from(shards.iter().any(differs))))
+        });
+        let help = "1 while the peer's ordered commands have given other results, in any shard.";
+        page.family("larsm_peer_digest_differs", help, "peer", differing)
     }
 }
 
@@ -106,15 +112,22 @@ const SHARD_GAUGES: [(&str, &str, Figure); 5] = [
     ("larsm_shard_serving", "1 once it has its state.", |it| (it.phase == Phase::Serving).into()),
     ("larsm_shard_sequence", "The sequence number of its next agreement.", |it| it.seq),
     ("larsm_keys", "Live keys.", |it| it.data.keys as u64),
-    ("larsm_tombstones", "Deleted keys not yet collected.", |it| it.data.tombstones as u64),
+    ("larsm_tombstones", "Expired keys that wait for a fence.", |it| it.data.tombstones as u64),
     ("larsm_payload_bytes", "Writes held for agreement and peers.", |it| it.payload_bytes as u64),
 ];
 
-const SHARD_COUNTERS: [(&str, &str, Figure); 4] = [
+const SHARD_COUNTERS: [(&str, &str, Figure); 11] = [
     ("larsm_requests_timed_out", "Requests that ended in TIMEOUT.", |it| it.timeouts),
     ("larsm_requests_unavailable", "Requests that ended in CLUSTERDOWN.", |it| it.unavailable),
     ("larsm_barriers", "Round trips that order reads and writes.", |it| it.counters.barriers),
     ("larsm_state_transfers", "States copied from peers.", |it| it.counters.transfers_received),
+    ("larsm_ordered_requests", "Ordered requests proposed here.", |it| it.counters.ordered),
+    ("larsm_marks", "Cuts and claims proposed here.", |it| it.counters.marks),
+    ("larsm_claims", "Bids made here to take over the marking.", |it| it.counters.claims),
+    ("larsm_cuts", "Cuts at which the shard has run commands.", |it| it.standing.digest.cuts),
+    ("larsm_fences", "Fences that the shard has passed.", |it| it.standing.epoch.0),
+    ("larsm_voided_requests", "Requests that a fence made start again.", |it| it.counters.voided),
+    ("larsm_divergences", "States dropped for a wrong digest.", |it| it.counters.divergences),
 ];
 
 fn shards(page: &mut Page<'_, '_>) -> fmt::Result {

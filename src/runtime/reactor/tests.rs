@@ -11,7 +11,8 @@ use std::time::Duration;
 use futures_lite::{AsyncReadExt, AsyncWriteExt};
 
 use super::operations::with_io;
-use super::{EventLoop, Socket, Writing, sleep, within};
+use super::timers::sleep;
+use super::{EventLoop, Socket, Writing, within};
 use crate::config::IoDriver;
 use crate::runtime::host;
 use crate::storage::Sectors;
