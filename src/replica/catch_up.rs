@@ -97,6 +97,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         learner.replace(&mut self.learner);
         (self.has_machine, self.audit) = (true, Audit::new(self.settings));
         self.payloads.reset(self.learner.applied(), |_| true);
+        self.clocks.on_copied();
         self.counters.transfers_received += 1;
         self.log.start_afresh();
         Ok(())

@@ -1,7 +1,7 @@
 //! What time it is, when a minority of the replicas' clocks may be wrong.
 
 use super::settings::{Now, SILENCE_MS};
-use crate::lattice::{MAX_REPLICAS, ReplicaIndex};
+use crate::lattice::{MAX_REPLICAS, ReplicaIndex, Seq};
 
 /// Two answers, in milliseconds since the Unix epoch, which err in opposite directions.
 #[derive(Clone, Copy, Debug, Default)]
@@ -12,19 +12,49 @@ pub struct ClusterTime {
     pub now_ms: u64,
 }
 
-/// Each peer's clock as it was last heard, with our monotonic time then.
 #[derive(Default)]
-pub struct Clocks([Option<Now>; MAX_REPLICAS]);
+pub struct Clocks {
+    /// Each peer's clock as it was last heard, with our monotonic time then.
+    heard: [Option<Now>; MAX_REPLICAS],
+    learned_ms: u64,
+    /// A peer's `learned_ms`, if its learned set was ours in this sequence.
+    adopted: Option<(Seq, u64)>,
+}
 
 impl Clocks {
     pub fn hear(&mut self, peer: ReplicaIndex, wall_ms: u64, now: Now) {
-        self.0[peer.get()] = Some(Now { wall_ms, ..now });
+        self.heard[peer.get()] = Some(Now { wall_ms, ..now });
+    }
+
+    /// A time that a majority's clocks showed after all of the learned set was proposed, or zero.
+    /// Whoever counted the votes heard them with the clocks, and others take it over with the set.
+    pub fn learned_ms(&self) -> u64 {
+        self.learned_ms
+    }
+
+    pub fn on_adopted(&mut self, seq: Seq, learned_ms: u64) {
+        self.adopted = Some((seq, learned_ms));
+    }
+
+    pub fn on_copied(&mut self) {
+        (self.learned_ms, self.adopted) = (0, None);
+    }
+
+    /// The learned set has grown, and `seq` is the sequence that follows it.
+    pub fn on_learned(&mut self, seq: Seq, replicas: usize, now: Now) {
+        let mut shown = [0; MAX_REPLICAS];
+        for (shown, heard) in shown.iter_mut().zip(self.heard.iter().flatten().chain([&now])) {
+            *shown = heard.wall_ms.max(1);
+        }
+        shown[..replicas].sort_unstable();
+        let adopted = self.adopted.take().filter(|&(then, _)| then == seq);
+        self.learned_ms = adopted.map_or(shown[(replicas - 1) / 2], |(_, ms)| ms);
     }
 
     /// `answered_ms` is the lowest clock among those who answered the last barrier.
     pub fn read(&self, replicas: usize, answered_ms: u64, now: Now) -> ClusterTime {
         let (mut known, mut recent, mut count) = ([0; MAX_REPLICAS], [0; MAX_REPLICAS], 0);
-        for heard in self.0.iter().flatten().chain([&now]).take(replicas) {
+        for heard in self.heard.iter().flatten().chain([&now]).take(replicas) {
             let age_ms = now.monotonic_ms.saturating_sub(heard.monotonic_ms);
             // Less one, because both times were rounded down.
             known[count] = heard.wall_ms.saturating_add(age_ms.saturating_sub(1));

@@ -20,7 +20,9 @@ use super::{Halt, Now, Replica, payloads};
 use crate::base::codec::Malformed;
 use crate::base::rope::Rope;
 use crate::base::rules::Rule;
-use crate::lattice::{CommandId, Incarnation, Origin, ReplicaIndex, ReplicaSet, Seq, SetView};
+use crate::lattice::{
+    CommandId, Incarnation, Operand, Origin, ReplicaIndex, ReplicaSet, Seq, SetView,
+};
 
 impl<M: StateMachine, T> Replica<M, T> {
     /// Reports that a connection to a peer was made, replaced or lost.
@@ -226,6 +228,9 @@ impl<M: StateMachine, T> Replica<M, T> {
             }
         }
         self.gla.handle(from, &ballot);
+        if ballot.learned.is(self.gla.learned()) {
+            self.clocks.on_adopted(self.gla.seq(), status.learned_ms.into());
+        }
         self.formation.count_for_recovery(from, status.stored_incarnation());
         if status.survey != 0 && self.is_voting() {
             self.apply_learned();
@@ -320,6 +325,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         let survey_answered = self.surveys.answer_for(to, &self.log);
         let latest =
             if self.has_machine { self.learner.standing.digest } else { Digest::default() };
+        let is_dated = self.learner.cuts.learned() == self.gla.learned();
         let digests = [latest, self.audit.confirmed()];
         let status = Status {
             incarnations: self.formation.incarnations().map(Incarnation::bits),
@@ -335,6 +341,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             barrier: self.barriers.question_for(to).unwrap_or_default().0,
             barrier_answered: peer.barrier_to_answer.0,
             clock_ms: self.now.wall_ms,
+            learned_ms: if is_dated { self.clocks.learned_ms() } else { 0 },
             level: self.learner.machine.level(),
             digests: digests.map(|it| [it.cuts, it.value]),
             survey: self.surveys.question_for(to),

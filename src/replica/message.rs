@@ -87,6 +87,8 @@ pub struct Status<'a> {
     pub barrier: u64,
     pub barrier_answered: u64,
     pub clock_ms: u64,
+    /// See `Clocks::learned_ms`.
+    pub learned_ms: u64,
     /// The highest level of commands that the sender knows.
     pub level: u32,
     /// Its latest digest and the latest that a majority shares, each as a count of cuts and a value.

@@ -220,6 +220,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         if !self.has_machine || self.learner.cuts.learned() == self.gla.learned() {
             return false;
         }
+        self.clocks.on_learned(self.gla.seq(), self.settings.replicas, self.now);
         let last_cut = self.learner.cuts.last_obeyed();
         self.learner
             .learn(self.gla.learned(), &self.payloads)

@@ -277,18 +277,20 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         let (me, now_ms) = (self.formation.origin(), self.now.monotonic_ms);
         let (heard, incarnations) = (self.peers.heard(now_ms), self.formation.incarnations());
-        let Some(mark) = self.marker.next(cuts, Company { me, heard, incarnations, now_ms }) else {
+        let Some(mut mark) = self.marker.next(cuts, Company { me, heard, incarnations, now_ms })
+        else {
             return;
         };
+        // A cut's tick must not be from before its commands were sent. Another claim gets a new one.
+        let learned_ms = self.clocks.learned_ms();
+        mark.cut.take_if(|_| learned_ms == 0);
+        let time_ms =
+            learned_ms.max(self.clocks.read(self.settings.replicas, 0, self.now).reached_ms);
         self.marker.on_proposed(self.own_id(self.requests.next_batch), now_ms);
         self.counters.marks += 1;
         self.counters.claims += u64::from(mark.cut.is_none());
         let mut batch = std::mem::take(&mut self.requests.ordered.open);
-        batch::put_mark(
-            &mark,
-            self.clocks.read(self.settings.replicas, 0, self.now).reached_ms,
-            &mut batch,
-        );
+        batch::put_mark(&mark, time_ms, &mut batch);
         self.requests.ordered.open = self.issue(batch);
     }
 

@@ -22,7 +22,8 @@ const RARE_PATHS: &[&str] = &[
     "fetch", "transfer", "recovery", "torn tail", "damage found", "checkpoint", "collection",
     "retirement", "restore", "third round", "crash of all", "stop on a disk error",
     "service with a minority dead", "TIMEOUT", "CLUSTERDOWN", "LOADING", "WRONGTYPE", "ERR",
-    "failed sync", "full log", "full snapshot", "unreadable file", "state dropped",
+    "failed sync", "full log", "full snapshot", "unreadable file", "state dropped", "claim", "cut",
+    "void write", "aborted",
 ];
 
 fn setting(name: &str) -> Option<u64> {
@@ -119,11 +120,12 @@ fn every_data_command_is_in_the_workload() {
                 flags.iter().any(|it| matches!(it.as_str(), Some("write" | "readonly")));
             let docs = world.call(0, &format!("COMMAND DOCS {name}"));
             let summary = docs.as_array().unwrap()[1].as_array().unwrap()[1].as_str().unwrap();
-            if touches_data && !summary.starts_with("Refused") {
+            if touches_data && !summary.starts_with("Not supported") {
                 data_commands.push(name);
             }
         }
         let mut simulated: Vec<_> = COMMANDS.iter().map(|(name, _)| *name).collect();
+        simulated.retain(|&name| name != "set if" && name != "exec");
         simulated.sort_unstable();
         data_commands.sort_unstable();
         assert_eq!(data_commands, simulated);

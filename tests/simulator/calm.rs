@@ -85,8 +85,12 @@ impl World {
         };
         Some(if !replica.gla().is_idle() {
             (Check::Progress, "holds commands that are never learned")
+        } else if replica.cuts().applied() != replica.gla().learned() {
+            (Check::Progress, "holds commands that are never applied")
         } else if replica.gla().learned() != first.gla().learned() {
             (Check::Agreement, "has not learned what replica 0 has")
+        } else if replica.standing() != first.standing() {
+            (Check::Agreement, "has another time, epoch or digest than replica 0")
         } else if census.tombstones > 0 {
             (Check::Tidiness, "keeps tombstones")
         } else if census.keys != first.machine().query(&()).keys {

@@ -79,6 +79,11 @@ impl Window {
         self.majority_ms = clocks.majority_peak(now);
     }
 
+    /// For a write without an answer, which may run at a later time by any clock.
+    pub fn left_open_until(self, reply: Moment) -> Self {
+        Self { reply, fastest_ms: 1 << 60, slowest_ms: 0, majority_ms: 1 << 60, ..self }
+    }
+
     pub fn through(self, later: Self) -> Self {
         Self { call: self.call, slowest_ms: self.slowest_ms.min(later.slowest_ms), ..later }
     }

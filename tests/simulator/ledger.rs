@@ -26,6 +26,10 @@ pub struct Ledger {
     /// Every set that was ever learned, smallest first.
     chain: Vec<CommandSet>,
     first_learned: BTreeMap<CommandId, Moment>,
+    most_applied: CommandSet,
+    first_applied: BTreeMap<CommandId, Moment>,
+    /// What the first replica to get there had after each number of cuts.
+    digests: BTreeMap<u64, u64>,
     seen: Vec<Option<Seen>>,
     pub retirements: u64,
 }
@@ -40,6 +44,9 @@ impl Ledger {
             issued: BTreeMap::new(),
             chain: vec![CommandSet::default()],
             first_learned: BTreeMap::new(),
+            most_applied: CommandSet::default(),
+            first_applied: BTreeMap::new(),
+            digests: BTreeMap::new(),
             seen: vec![None; replicas],
             retirements: 0,
         }
@@ -54,9 +61,20 @@ impl Ledger {
         &self.chain[self.chain.len() - 1]
     }
 
-    /// When the last of these batches that anyone learned was first learned.
-    pub fn last_learned(&self, origin: Origin, counters: Range<u64>) -> Option<Moment> {
-        self.first_learned.range(ids_of(origin, counters)).map(|(_, &moment)| moment).max()
+    /// When the last of these batches that anyone applied was first applied.
+    pub fn last_applied(&self, origin: Origin, counters: Range<u64>) -> Option<Moment> {
+        self.first_applied.range(ids_of(origin, counters)).map(|(_, &moment)| moment).max()
+    }
+
+    /// Notes what a replica has applied, and says whether its ordered commands came out as others' did.
+    pub fn watch_applied(&mut self, replica: &SimReplica, moment: Moment) -> bool {
+        let (applied, digest) = (replica.cuts().applied(), replica.standing().digest);
+        if !self.most_applied.contains(applied) {
+            self.first_applied
+                .extend(applied.view().difference(self.most_applied.view()).map(|id| (id, moment)));
+            self.most_applied.join(applied);
+        }
+        *self.digests.entry(digest.cuts).or_insert(digest.value) == digest.value
     }
 
     /// Checks a replica after its turn, and says whether it learned anything.

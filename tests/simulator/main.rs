@@ -13,6 +13,7 @@ mod world;
 mod calm;
 mod commands;
 mod faults;
+mod meaning;
 mod plan;
 mod run;
 mod traffic;
@@ -23,13 +24,17 @@ mod history;
 mod ledger;
 mod model;
 mod ordering;
+mod steps;
+mod values;
 mod verdict;
 
 // The tests.
 mod batches;
 mod catching_up;
 mod full_disks;
+mod marking;
 mod mutations;
+mod ordered;
 mod overload;
 mod regressions;
 mod round_trips;

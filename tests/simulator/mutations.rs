@@ -13,12 +13,14 @@ use crate::verdict::Check;
 
 const MAX_SEEDS: u64 = 10_000;
 const LOST_WRITE: &[Check] = &[Check::Comparability, Check::Linearizability];
+const DIVERGED: &[Check] = &[Check::Agreement, Check::Linearizability];
 
 fn plan(seed: u64, commands: &[&str], faults: &[Fault]) -> Plan {
     let mut plan = Plan { seed, faults: faults.to_vec(), ..Plan::healthy(3, false) };
     plan.commands.retain(|(name, _)| commands.contains(name));
     Plan {
         checks_early: false,
+        checks_digests: false,
         latency: 10..=3000,
         request_timeout_ms: 50,
         duration: 150 * MS,
@@ -71,11 +73,75 @@ fn without_r2_a_later_write_loses_to_an_earlier_one() {
 }
 
 #[test]
-fn without_r3_a_whole_write_and_a_partial_one_fit_no_order() {
+fn without_r3_a_set_and_an_add_fit_no_order() {
     is_caught(Rule::R3, &[Check::Linearizability, Check::Agreement], |seed| Plan {
         clients: 5,
         duration: 40 * MS,
         ..plan(seed, &["set", "del", "get", "counter.add", "counter.get"], &[])
+    });
+}
+
+/// Replicas that hear each other badly, so that several claim and sets are skipped.
+fn duelling(seed: u64, commands: &[&str]) -> Plan {
+    let faults = [Fault::PartialPartition, Fault::SlowLinks, Fault::StalledLinks, Fault::Pause];
+    Plan {
+        request_timeout_ms: 2000,
+        clients: 6,
+        pipelines: 25,
+        duration: 400 * MS,
+        fault_count: 20,
+        ..plan(seed, commands, &faults)
+    }
+}
+
+#[test]
+fn without_o1_replicas_run_a_command_against_different_states() {
+    is_caught(Rule::O1, DIVERGED, |seed| duelling(seed, &["set", "getset", "get"]));
+}
+
+#[test]
+fn without_o2_some_obey_a_cut_that_a_later_claimant_never_saw() {
+    is_caught(Rule::O2, DIVERGED, |seed| duelling(seed, &["getset"]));
+}
+
+#[test]
+fn without_o3_two_replicas_cut_at_different_sets() {
+    is_caught(Rule::O3, DIVERGED, |seed| duelling(seed, &["getset"]));
+}
+
+#[test]
+fn without_o4_a_replica_that_skipped_sets_merges_two_cuts() {
+    is_caught(Rule::O4, DIVERGED, |seed| duelling(seed, &["getset"]));
+}
+
+#[test]
+fn without_o5_a_command_misses_a_write_that_had_finished() {
+    is_caught(Rule::O5, DIVERGED, |seed| duelling(seed, &["set", "getset", "get"]));
+}
+
+#[test]
+fn without_o6_a_late_set_that_no_command_saw_is_lost() {
+    is_caught(Rule::O6, DIVERGED, |seed| duelling(seed, &["set", "getset", "get"]));
+}
+
+#[test]
+fn without_o7_a_late_add_is_lost_with_the_counter_that_it_saw() {
+    is_caught(Rule::O7, DIVERGED, |seed| {
+        duelling(seed, &["counter.add", "counter.get", "exec", "del"])
+    });
+}
+
+#[test]
+fn serving_a_key_that_a_held_command_touches_makes_a_read_stale() {
+    is_caught(Rule::HeldIsLookedAt, &[Check::Linearizability], |seed| {
+        duelling(seed, &["incr", "get"])
+    });
+}
+
+#[test]
+fn acknowledging_a_write_ahead_of_a_held_fence_loses_it() {
+    is_caught(Rule::AcknowledgedIsNeverVoid, &[Check::Linearizability], |seed| {
+        duelling(seed, &["set", "get", "swapdb"])
     });
 }
 

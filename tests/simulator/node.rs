@@ -1,4 +1,4 @@
-//! A replica's process: starting, taking turns as `server::shard` does, and dying.
+//! A replica's process: starting, taking turns as `runtime::shard` does, and dying.
 
 use std::cell::Cell;
 use std::pin::Pin;
@@ -7,7 +7,8 @@ use std::task::{Context, Poll, Waker};
 
 use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::redis::keyspace::{Job, Store};
+use larsm::internals::redis::commands::find_operation;
+use larsm::internals::redis::keyspace::{Job, Operation, Store};
 use larsm::internals::replica::frames::Deframer;
 use larsm::internals::replica::message::ArchivedMessage;
 use larsm::internals::replica::{Completion, Now, Phase, Replica, Request, Settings};
@@ -87,6 +88,8 @@ pub struct Node {
     pub disk_stalled_until: Micros,
     pub disk_is_failing: bool,
     pub disk_full_until: Micros,
+    /// Commands of its own, with which a test plants a difference.
+    pub lookup: Option<fn(&[u8], usize) -> Option<&'static Operation>>,
     /// The stores that a backup gave its shards, and the backup's seed.
     pub restored: Option<(Vec<Option<Store>>, u64)>,
 }
@@ -115,6 +118,9 @@ pub fn count_work(replica: &SimReplica, coverage: &mut Coverage) {
     let counters = replica.counters();
     coverage.add("fetch", counters.fetches);
     coverage.add("transfer", counters.transfers_received);
+    coverage.add("claim", counters.claims);
+    coverage.add("cut", counters.marks - counters.claims);
+    coverage.add("void write", counters.voided);
     coverage.add("agreement", counters.agreement_rounds.count());
     coverage.add("third round", counters.agreement_rounds.buckets[2..].iter().sum());
 }
@@ -151,11 +157,12 @@ impl World {
             ..Settings::new(me, plan.replicas, plan.has_disk, plan.request_timeout_ms)
         };
         let (hash_seed, mut entropy) = (plan.seed, self.random.fork());
+        let lookup = self.nodes[place.node].lookup.unwrap_or(find_operation);
         let restored = self.nodes[place.node].restored.as_mut();
         let mut restored =
             restored.and_then(|(stores, seed)| Some((stores[place.shard].take()?, *seed)));
         move || {
-            let factory = Rc::new(move || Store::new(hash_seed));
+            let factory = Rc::new(move || Store::new(hash_seed, lookup));
             let blank = Replica::blank(settings, factory, entropy.u64(..));
             restored
                 .take()
@@ -412,6 +419,9 @@ impl World {
 
     fn watch(&mut self, place: Place, replica: &SimReplica) {
         let moment = self.next_moment();
+        if !self.ledgers[place.shard].watch_applied(replica, moment) && self.plan.checks_digests {
+            violated(Check::Agreement, format!("{place} ran ordered commands with other results"));
+        }
         if self.ledgers[place.shard].watch(place, self.nodes[place.node].run, replica, moment) {
             self.trip(place.node, Trap::Learning);
         } else if replica.machine().query(&()).tombstones < self.shard(place).tombstones {

@@ -6,7 +6,7 @@
 use hashbrown::HashSet;
 use porcupine_rs::Operation;
 
-use crate::commands::Text;
+use crate::meaning::{Change, Deed, Text};
 use crate::model::{Action, KeyPair, State};
 
 const MAX_DEAD_ENDS: usize = 2_000_000;
@@ -22,8 +22,6 @@ struct Search<'a> {
     taken: Vec<u64>,
     order: Vec<usize>,
     readers: Vec<(Text, usize)>,
-    /// Takes the read before a write as early as it fits, though a later one might find an expiry.
-    is_hasty: bool,
     tried: HashSet<(Vec<u64>, State)>,
 }
 
@@ -31,11 +29,13 @@ struct Search<'a> {
 pub fn narrowed(steps: &[Operation<KeyPair>]) -> Result<Vec<Operation<KeyPair>>, NoOrder> {
     let taken = vec![0; steps.len().div_ceil(64)];
     let reads = steps.iter().enumerate();
-    let readers =
-        reads.flat_map(|(index, it)| it.op.strings_read().map(move |text| (text, index))).collect();
-    let mut search =
-        Search { steps, taken, order: Vec::new(), readers, is_hasty: true, tried: HashSet::new() };
-    if !search.finishes(State::default()) && !search.finishes_without_haste() {
+    // Only arithmetic can bring back a string that is gone.
+    let mut ops = steps.iter().flat_map(|it| it.op.ops());
+    let has_sums = ops.any(|(op, _)| matches!(op.deed, Deed::Write(Change::Increment { .. })));
+    let readers = reads.flat_map(|(index, it)| it.op.strings_read().map(move |text| (text, index)));
+    let readers = readers.filter(|(it, _)| it.is_fresh() && (it.dashes > 0 || !has_sums)).collect();
+    let mut search = Search { steps, taken, order: Vec::new(), readers, tried: HashSet::new() };
+    if !search.finishes(State::default()) {
         return Err(if search.tried.len() < MAX_DEAD_ENDS {
             NoOrder::Exists
         } else {
@@ -95,28 +95,24 @@ impl Search<'_> {
             |lost| self.readers.iter().any(|&(text, by)| text == lost && self.is_waiting(by));
         let step = &self.steps[index].op;
         if !matches!(step.action, Action::Abandon) {
-            let mut held = before.strings().into_iter().flatten();
-            return held.any(|it| !after.strings().contains(&Some(it)) && is_unread(it));
+            return before
+                .strings()
+                .any(|it| !after.strings().any(|kept| kept == it) && is_unread(it));
         }
         self.steps.iter().enumerate().any(|(other, it)| {
-            it.op.positions[0].lane == step.positions[0].lane
+            it.op.positions.iter().any(|it| it.lane == step.positions[0].lane)
                 && self.is_waiting(other)
-                && matches!(it.op.action, Action::Write(_, value) if value.string.is_some_and(is_unread))
+                && it.op.ops().iter().any(|(op, _)| {
+                    matches!(op.deed, Deed::Write(Change::Set { text, .. }) if is_unread(text))
+                })
         })
-    }
-
-    fn finishes_without_haste(&mut self) -> bool {
-        self.go_back_to(0);
-        self.tried.clear();
-        self.is_hasty = false;
-        self.finishes(State::default())
     }
 
     fn finishes(&mut self, mut state: State) -> bool {
         let mut length = usize::MAX;
         while std::mem::replace(&mut length, self.order.len()) != self.order.len() {
             for index in self.candidates() {
-                if let Some(next) = state.after_harmless(&self.steps[index].op, self.is_hasty) {
+                if let Some(next) = state.after_harmless(&self.steps[index].op) {
                     state = next;
                     self.take(index);
                 }
@@ -134,7 +130,9 @@ impl Search<'_> {
         candidates.sort_by_key(|&index| self.steps[index].return_time);
         // The key of the most urgent step goes first, unless something reads both.
         let positions = |index: usize| &self.steps[index].op.positions;
-        if candidates.iter().all(|&index| positions(index).len() == 1) {
+        let horizon = self.steps[candidates[0]].return_time;
+        let mut soon = self.steps.iter().enumerate().take_while(|(_, it)| it.call_time <= horizon);
+        if soon.all(|(index, _)| !self.is_waiting(index) || positions(index).len() == 1) {
             let urgent = positions(candidates[0])[0].key;
             candidates.retain(|&index| positions(index)[0].key == urgent);
         }

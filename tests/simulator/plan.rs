@@ -17,6 +17,8 @@ pub struct Plan {
     pub counts_payloads: bool,
     /// Whether to stop at a stale replica or a forgotten vote, before any client has seen it.
     pub checks_early: bool,
+    /// Whether to stop at once where replicas get different results from an ordered command.
+    pub checks_digests: bool,
 
     pub replicas: usize,
     pub shards: usize,
@@ -67,6 +69,7 @@ impl Plan {
             traces: std::env::var_os("LARSM_TRACE").is_some(),
             counts_payloads: false,
             checks_early: true,
+            checks_digests: true,
             replicas,
             shards: 1,
             has_disk,
@@ -107,9 +110,12 @@ impl Plan {
         }
         let mut commands = COMMANDS.to_vec();
         commands.retain(|(name, _)| {
-            let is_drawn =
-                matches!(*name, "set" | "psetex" | "mget" | "sadd" | "srem" | "smembers");
-            matches!(*name, "del" | "counter.add" | "counter.get") || is_drawn && random.bool()
+            #[rustfmt::skip]
+            let is_drawn = matches!(
+                *name,
+                "set" | "psetex" | "mget" | "sadd" | "srem" | "smembers" | "del" | "incr" | "set if" | "pexpire" | "exec" | "watch"
+            );
+            matches!(*name, "get" | "counter.add" | "counter.get") || is_drawn && random.bool()
         });
         plan = Self {
             commands,
@@ -190,10 +196,11 @@ impl Plan {
         let duration = if is_long { 4000 } else { pick(random, &[30, 100, 300, 800]) } * MS;
         let ballast = if is_heavy { 600 } else { pick(random, &[0, 0, 0, 5]) };
         let mut commands = COMMANDS.to_vec();
-        let families = [(); 5].map(|()| random.u8(..3) > 0);
+        let (families, rarity) =
+            ([(); 5].map(|()| random.u8(..3) > 0), pick(random, &[1, 2, 4, 12]));
         commands.retain(|&(name, family)| {
-            let is_drawn = families[family as usize] && random.u8(..4) > 0;
-            matches!(name, "set" | "del" | "get")
+            let is_drawn = families[family as usize] && random.u8(..rarity) == 0;
+            matches!(name, "set" | "get")
                 || is_drawn && (ballast == 0 || !name.starts_with("flush"))
         });
         let share = pick(random, &[15, 30, 70]);

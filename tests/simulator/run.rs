@@ -1,16 +1,18 @@
 //! One seed from start to end: a storm, a calm, and then the checks of what clients saw.
 
-use larsm::StateMachine;
-use larsm::internals::redis::keyspace::{Store, read_backup};
+use larsm::internals::redis::commands::new_store;
+use larsm::internals::redis::keyspace::{Db, read_backup};
 use larsm::internals::tools::client::Reply;
 
 use crate::calm::PATIENCE;
 use crate::clocks::{Micros, Window};
-use crate::commands::{Command, Meaning, Query, ballast_key};
+use crate::commands::{Command, ballast_key};
 use crate::connection::{Exchange, words};
 use crate::faults::{Fault, Trap};
-use crate::model::sorted;
+use crate::meaning::Meaning;
 use crate::plan::Plan;
+use crate::steps::is_refusal;
+use crate::values::plain;
 use crate::verdict::{Check, Coverage, Violation, judge, violated};
 use crate::workload::Workload;
 use crate::world::{Place, World};
@@ -102,7 +104,7 @@ fn calm(world: &mut World, workload: &mut Workload) {
 
     // Nothing has read the expired keys, so whatever is still held must be there to be read.
     let held = |shard| {
-        world.replica(Place { node: 0, shard }).map_or(0, |it| it.machine().query(&()).keys)
+        world.replica(Place { node: 0, shard }).map_or(0, |it| it.machine().table(Db::FIRST).live())
     };
     let (held, activity): (usize, _) = ((0..world.plan.shards).map(held).sum(), world.activity());
     let reads = workload.author.read_everything();
@@ -148,11 +150,11 @@ fn read(world: &mut World, node: usize, reads: &[Command]) -> Exchange {
         let mut exchange = world.exchange(node, reads.iter().map(|it| &it.words));
         let replies = &mut exchange.replies;
         for (command, reply) in reads.iter().zip(&mut *replies) {
-            if let Meaning::Read(_, Query::List(_, listing)) = command.meaning {
-                *reply = sorted(reply.clone(), listing);
+            if let (Meaning::One(op), None) = (&command.meaning, reply.error_code()) {
+                *reply = plain(op, reply);
             }
         }
-        if !replies.iter().any(crate::history::is_refusal) {
+        if !replies.iter().any(is_refusal) {
             return exchange;
         }
     }
@@ -175,7 +177,7 @@ fn restore(world: &mut World, workload: &mut Workload, file: &[u8], window: Wind
     let (replicas, shards) = (world.random.usize(1..=3), world.random.usize(1..=3));
     let mut other = World::new(Plan { shards, ..Plan::healthy(replicas, world.random.bool()) });
     for node in 0..replicas {
-        let mut stores: Vec<_> = (0..shards).map(|_| Some(Store::new(other.plan.seed))).collect();
+        let mut stores: Vec<_> = (0..shards).map(|_| Some(new_store(other.plan.seed))).collect();
         let seed =
             read_backup(file, &mut stores).unwrap_or_else(|error| violated(Check::Storage, error));
         other.nodes[node].restored = Some((stores, seed));

@@ -7,9 +7,11 @@ use larsm::internals::storage::backup::BackupWriter;
 use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Micros, Window};
-use crate::commands::{Author, Command, Family, Key, MEMBERS, Member, Query, ballast_key};
+use crate::commands::{Author, Command, Family, ballast_key};
 use crate::connection::{ClientId, Exchange, Words, words};
-use crate::history::{History, is_refusal};
+use crate::history::History;
+use crate::meaning::{Key, MEMBERS, Meaning, Member, Op, Query};
+use crate::steps::is_refusal;
 use crate::verdict::{Check, violated};
 use crate::world::World;
 
@@ -182,6 +184,7 @@ impl Workload {
             let (name, family) = commands[random.usize(..commands.len())];
             let weight = match name {
                 "set" | "hset" | "sadd" | "counter.add" | "counter.get" => 8,
+                "incr" | "set if" | "pexpire" | "exec" | "watch" => 5,
                 "get" | "mget" | "del" | "psetex" | "hdel" | "srem" | "hgetall" | "smembers" => 5,
                 _ if family == Family::Any => 1,
                 _ => 2,
@@ -210,12 +213,47 @@ impl Workload {
                     return Task::Export(Export { shard: 0, index: 0, file, window: None });
                 }
                 "larsm.export" => {}
+                // A WATCH ends a round, and a write that timed out may come after later rounds.
+                name @ ("exec" | "watch") => {
+                    let watched = (name == "watch" && commands.is_empty()).then_some(key);
+                    commands.extend(self.draw_transaction(world, node, key, watched));
+                }
                 name => {
                     commands.push(self.author.write(name, key, world.clocks.read(node, world.now)))
                 }
             }
         }
         Task::Pipeline(commands)
+    }
+
+    fn draw_transaction(
+        &mut self,
+        world: &World,
+        node: usize,
+        key: Key,
+        watched: Option<Key>,
+    ) -> Vec<Command> {
+        let watch = watched.map(|key| Command::new("watch", key.name(), Meaning::Watch(key)));
+        let mut commands: Vec<_> =
+            watch.into_iter().chain([Command::new("multi", "", Meaning::Nothing)]).collect();
+        let (mut ops, length) = (Vec::<Op>::new(), self.author.random.usize(1..=3));
+        while ops.len() < length {
+            let key = if self.author.random.bool() { key } else { self.author.twin(key) };
+            let name = self.draw_name(world, key);
+            if matches!(
+                name,
+                "scan" | "hscan" | "sscan" | "larsm.export" | "exec" | "watch" | "move"
+            ) {
+                continue;
+            }
+            let command = self.author.write(name, key, world.clocks.read(node, world.now));
+            if let Meaning::One(op) = command.meaning {
+                ops.push(op);
+                commands.push(Command { name: "queued", meaning: Meaning::Nothing, ..command });
+            }
+        }
+        commands.push(Command::new("exec", "", Meaning::Exec(ops, watched)));
+        commands
     }
 
     /// Returns what is left of the task.
@@ -236,6 +274,11 @@ impl Workload {
                 let answered =
                     commands.iter().zip(replies).filter(|(_, it)| it.error_code().is_none());
                 answered.for_each(|(command, _)| world.coverage.hit(command.name));
+                let is_aborted =
+                    |(it, reply): &(&Command, &Reply)| it.name == "exec" && **reply == Reply::Null;
+                world
+                    .coverage
+                    .add("aborted", commands.iter().zip(replies).filter(is_aborted).count() as u64);
                 self.history.record(commands, exchange);
                 None
             }

@@ -1,0 +1,152 @@
+//! Who marks, and how long ordered commands take.
+
+use larsm::internals::tools::client::Reply;
+
+use crate::clocks::{MS, Micros};
+use crate::connection::words;
+use crate::node::Death;
+use crate::plan::Plan;
+use crate::scenarios::{replica, serving, write_flat_out};
+use crate::traffic::{Traffic, drive, shape};
+use crate::verdict::story;
+use crate::world::World;
+
+fn marker(world: &World, node: usize) -> usize {
+    replica(world, node)
+        .cuts()
+        .highest_mark()
+        .expect("something was ordered")
+        .id
+        .origin
+        .replica()
+        .get()
+}
+
+fn claims(world: &World) -> u64 {
+    (0..world.plan.replicas).map(|node| replica(world, node).counters().claims).sum()
+}
+
+fn increments(world: &mut World, nodes: &[usize]) -> Traffic {
+    Traffic::new(world, nodes, 0, |_| words("INCR number"))
+}
+
+fn slowest(traffic: &Traffic) -> Micros {
+    assert_eq!(traffic.count(None), traffic.answers.len());
+    traffic.answers.iter().map(|it| it.took).max().expect("some were answered")
+}
+
+#[test]
+fn gets_and_plain_sets_make_no_mark() {
+    story(|| {
+        let mut world = serving(Plan::healthy(3, true));
+        write_flat_out(&mut world, &[0, 1, 2], 100 * MS);
+        let pipeline =
+            ["SET a 1", "GET b", "SET b 2", "MGET a b", "SET c 3 EX 100", "GET c"].map(words);
+        assert_eq!(world.exchange(1, pipeline.iter()).replies[5], Reply::bulk("3"));
+        world.await_rest();
+        assert!((0..3).all(|node| replica(&world, node).counters().marks == 0));
+    });
+}
+
+#[test]
+fn an_ordered_command_takes_one_round_trip_or_two() {
+    story(|| {
+        for replicas in [3, 5] {
+            let latency = 10 * MS..=10 * MS;
+            let mut world = serving(Plan { latency, max_lag: 0, ..Plan::healthy(replicas, false) });
+            for node in (0..replicas).cycle().take(4 * replicas) {
+                world.call(node, "INCR number");
+            }
+            for node in 0..replicas {
+                world.await_rest();
+                let (sent, before) = (world.now, claims(&world));
+                world.call(node, "INCR number");
+                let most = if replicas == 3 && node != marker(&world, node) { 1 } else { 2 };
+                assert!(
+                    world.now - sent <= most * 20 * MS,
+                    "{} µs at {node} of {replicas}",
+                    world.now - sent
+                );
+                assert_eq!(claims(&world), before);
+            }
+        }
+    });
+}
+
+#[test]
+fn killing_or_freezing_any_replica_stalls_the_others_commands_for_under_150_ms() {
+    story(|| {
+        for seed in 0..48 {
+            let replicas = [3, 5][seed as usize / 24];
+            let mut world = serving(Plan { seed, ..Plan::healthy(replicas, seed % 2 == 0) });
+            world.call(0, "INCR number");
+            let victim = (marker(&world, 0) + seed as usize / 6 % 4 / 3) % replicas;
+            let others: Vec<_> = (0..replicas).filter(|&it| it != victim).collect();
+            let (mut traffic, warm_up) =
+                (increments(&mut world, &others), 30 * MS + world.spread(5 * MS));
+            drive(&mut world, &mut [&mut traffic], warm_up, |_| false);
+            match seed % 3 {
+                0 => world.stop(victim, Death::Kill),
+                1 => world.stop(victim, Death::PowerCut),
+                _ => world.nodes[victim].paused_until = Micros::MAX / 2,
+            }
+            let before = traffic.answers.len();
+            drive(&mut world, &mut [&mut traffic], 400 * MS, |_| false);
+            assert!(traffic.answers.len() > before + 20 && marker(&world, others[0]) != victim);
+            assert!(slowest(&traffic) < 150 * MS, "seed {seed} waited {} µs", slowest(&traffic));
+        }
+    });
+}
+
+#[test]
+fn replicas_that_hear_only_a_third_do_not_duel_even_over_slow_links() {
+    story(|| {
+        for (apart, delay) in
+            [(0, 1), (0, 2), (1, 2)].into_iter().flat_map(|it| [(it, 0), (it, 40 * MS)])
+        {
+            let mut world = serving(Plan::healthy(3, false));
+            [(0, 1), (0, 2), (1, 2)]
+                .into_iter()
+                .for_each(|(a, b)| shape(&mut world, a, b, 1 << 20, delay));
+            world.call(0, "INCR number");
+            world.cut(Micros::MAX, |from, to| [(from, to), (to, from)].contains(&apart));
+            let mut traffic = increments(&mut world, &[0, 1, 2]);
+            drive(&mut world, &mut [&mut traffic], 10_000 * MS, |_| false);
+            assert!(claims(&world) <= 10, "{} claims with {apart:?} apart", claims(&world));
+            assert!(slowest(&traffic) < 150 * MS + 30 * delay, "{} µs", slowest(&traffic));
+        }
+    });
+}
+
+#[test]
+fn an_isolated_replica_stores_up_no_command() {
+    story(|| {
+        let mut world = serving(Plan::healthy(3, false));
+        world.cut(Micros::MAX, |from, to| from == 0 || to == 0);
+        world.run_for(1000 * MS);
+        assert_eq!(world.call(0, "INCR number").error_code(), Some("CLUSTERDOWN"));
+        world.heal();
+        world.await_rest();
+        assert_eq!(world.call(0, "GET number"), Reply::Null);
+    });
+}
+
+#[test]
+fn commands_that_wait_for_a_cut_do_not_hold_up_other_keys() {
+    story(|| {
+        let latency = 10 * MS..=10 * MS + 200;
+        let mut world = serving(Plan { latency, ..Plan::healthy(3, false) });
+        world.call(0, "INCR number");
+        let mut ordered =
+            Traffic::new(&mut world, &[0, 1, 2].repeat(4), 23 * MS, |_| words("INCR number"));
+        let mut reads = Traffic::new(&mut world, &[0, 1, 2], 61 * MS, |_| words("GET other"));
+        let mut writes = Traffic::new(&mut world, &[0, 1, 2], 97 * MS, |_| words("SET third 1"));
+        drive(&mut world, &mut [&mut ordered, &mut reads, &mut writes], 4000 * MS, |_| false);
+        let [get, set, incr] = [reads, writes, ordered].map(|mut it| {
+            it.answers.sort_by_key(|it| it.took);
+            it.answers[it.answers.len() / 2].took as f64 / (20 * MS) as f64
+        });
+        println!("GET {get:.2}, SET {set:.2}, INCR {incr:.2}");
+        assert!(get < 1.5 && set < 2.9 && incr < 3.0);
+    });
+}
