@@ -3,17 +3,20 @@
 use std::io::{BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread;
 
 use futures_rustls::rustls::pki_types::PrivateKeyDer;
 use futures_rustls::rustls::{ServerConfig, ServerConnection, StreamOwned};
 use larsm::internals::config::tls;
-use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::client::{Client, Options, Reply};
 
 /// Gives the bytes to send in answer to a command.
 pub trait Script: Fn(&[&str]) -> String + Send + Sync + 'static {}
 impl<F: Fn(&[&str]) -> String + Send + Sync + 'static> Script for F {}
+
+/// Makes one command into others, each with its words separated by spaces.
+pub type Rewrite = fn(&[&str]) -> Vec<String>;
 
 /// Returns the server's address.
 pub fn serve(script: impl Script) -> String {
@@ -36,6 +39,32 @@ pub fn serve_tls(dir: &Path, script: impl Script) -> (String, PathBuf) {
     let certificate = dir.join(format!("{address}.pem"));
     std::fs::write(&certificate, identity.cert.pem()).unwrap();
     (address, certificate)
+}
+
+/// Sends each command on to `server` as the commands that `rewrite` makes of it, one at a
+/// time, and answers with the last reply. Returns its own address.
+pub fn relay(server: String, rewrite: Rewrite) -> String {
+    listen(move |socket| {
+        let client = Mutex::new(Client::connect(&server, &Options::default()).unwrap());
+        converse(socket, &move |command: &[&str]| {
+            let mut client = client.lock().unwrap();
+            let call = |line: &String| client.call(&Vec::from_iter(line.split(' '))).unwrap();
+            encode(Vec::from_iter(rewrite(command).iter().map(call)).last().unwrap())
+        });
+    })
+}
+
+fn encode(reply: &Reply) -> String {
+    match reply {
+        Reply::Status(text) => format!("+{text}\r\n"),
+        Reply::Error(text) => format!("-{text}\r\n"),
+        Reply::Integer(number) => format!(":{number}\r\n"),
+        Reply::Null => "$-1\r\n".to_owned(),
+        Reply::Array(items) => {
+            format!("*{}\r\n{}", items.len(), String::from_iter(items.iter().map(encode)))
+        }
+        _ => bulk(reply.as_str().unwrap()),
+    }
 }
 
 pub fn bulk(text: &str) -> String {

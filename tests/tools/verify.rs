@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use larsm::internals::tools::client::{Client, Options};
-use larsm::internals::tools::harness::{Cluster, ClusterSpec, PATIENCE, Port, Process};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Durability, PATIENCE, Port, Process};
 
 use crate::{LARSM, Outcome, larsm, mock};
 
@@ -76,7 +76,7 @@ fn one_redis_server_passes_and_two_unconnected_ones_are_a_violation() {
     });
     let nodes = servers.each_ref().map(|(_, port)| port.address().to_string());
     let alone = verify(&format!("--duration 2s --nodes {}", nodes[0]));
-    assert_verdict(&alone, 0, "on string, set, hash");
+    assert_verdict(&alone, 0, "on string, set, hash, number, lease, transaction");
     assert_violation(&nodes);
 }
 
@@ -86,7 +86,7 @@ fn three_replicas_pass_under_every_fault() {
     for fault in ["kill 1", "pause 1", "wipe 1", "cut 1", "split 3", "blackout 3", "PASS"] {
         assert_verdict(&outcome, 0, fault);
     }
-    assert_verdict(&outcome, 0, "on string, counter, set, hash");
+    assert_verdict(&outcome, 0, "on string, counter, set, hash, number, lease, transaction");
 }
 
 #[test]
@@ -109,6 +109,68 @@ fn writes_that_time_out_may_take_effect_and_only_the_runs_own_keys_are_deleted()
 fn a_refused_write_that_takes_effect_is_a_violation() {
     let node = string_server(&Strings::default(), || "-CLUSTERDOWN no majority");
     assert_verdict(&verify(&format!("--duration 2s --nodes {node}")), 1, "not linearizable");
+}
+
+/// Verifies one real replica, behind a relay that may plant a bug.
+fn verify_through(rewrite: mock::Rewrite, arguments: &str) -> Outcome {
+    let spec = ClusterSpec { durability: Durability::Memory, ..ClusterSpec::new(LARSM, 1) };
+    let cluster = Cluster::launch(spec).unwrap();
+    let node = mock::relay(cluster.client_address(1), rewrite);
+    verify(&format!("--clients 8 --nodes {node} {arguments}"))
+}
+
+#[track_caller]
+fn assert_caught(data_type: &str, rewrite: mock::Rewrite) {
+    let outcome = verify_through(rewrite, &format!("--duration 60s --types {data_type}"));
+    assert_verdict(&outcome, 1, "FAIL: not linearizable");
+}
+
+#[test]
+fn a_relay_that_changes_nothing_passes() {
+    let arguments = "--duration 2s --types number,transaction";
+    assert_verdict(&verify_through(|command| vec![command.join(" ")], arguments), 0, "PASS");
+}
+
+#[test]
+fn a_lock_with_two_winners_is_a_violation() {
+    assert_caught("number", |command| match command {
+        ["SET", key, value, "NX"] => vec![format!("SET {key} {value}")],
+        _ => vec![command.join(" ")],
+    });
+}
+
+#[test]
+fn a_lost_increment_is_a_violation() {
+    assert_caught("number", |command| match command {
+        ["INCR", key] => vec![format!("INCRBY {key} 0")],
+        _ => vec![command.join(" ")],
+    });
+}
+
+#[test]
+fn a_torn_mset_is_a_violation() {
+    assert_caught("transaction", |command| match command {
+        ["MSET", pairs @ ..] => pairs.chunks(2).map(|it| format!("SET {}", it.join(" "))).collect(),
+        _ => vec![command.join(" ")],
+    });
+}
+
+#[test]
+fn a_watch_that_watches_nothing_is_a_violation() {
+    assert_caught("transaction", |command| match command {
+        ["WATCH", _] => vec!["UNWATCH".to_owned()],
+        _ => vec![command.join(" ")],
+    });
+}
+
+#[test]
+fn a_replica_that_has_diverged_fails_the_run() {
+    let node = mock::serve(|command: &[&str]| match command {
+        ["INFO"] => mock::bulk("larsm_divergences:2\r\n"),
+        _ => "-LOADING wait\r\n".to_owned(),
+    });
+    let outcome = verify(&format!("--duration 60s --nodes {node}"));
+    assert_verdict(&outcome, 1, &format!("FAIL: {node} has differed from a majority"));
 }
 
 #[test]

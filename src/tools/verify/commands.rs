@@ -1,64 +1,118 @@
 //! The Redis commands behind each action, and what their replies mean.
 
-use super::history::{Action, DataType, SLOTS, Value, Write};
+use super::history::Action;
+use super::mix::DataType;
+use super::model::{SLOTS, Told, Ttl, Value, When, Write, next};
 use crate::tools::client::Reply;
 
 const NAMES: [&str; SLOTS] = ["a", "b", "c"];
 /// Stands for contents that no client wrote, so that the checker rejects the read.
 const GARBAGE: Value = [u64::MAX; SLOTS];
+const LONG_TTL_SECONDS: &str = "86400";
+const SHORT_TTL_MS: &str = "3";
+/// How RENAME says that it found nothing.
+pub const NO_SUCH_KEY: &str = "ERR no such key";
+
+pub type Command = Vec<String>;
+
+fn command(words: &[&str]) -> Command {
+    words.iter().map(|&word| word.to_owned()).collect()
+}
+
+fn transaction(commands: impl IntoIterator<Item = Command>) -> Vec<Command> {
+    [command(&["MULTI"])].into_iter().chain(commands).chain([command(&["EXEC"])]).collect()
+}
 
 impl DataType {
-    pub const ALL: [Self; 4] = [Self::String, Self::Counter, Self::Set, Self::Hash];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::String => "string",
-            Self::Counter => "counter",
-            Self::Set => "set",
-            Self::Hash => "hash",
-        }
+    /// The keys on the server that stand behind one history.
+    pub fn keys(self, key: &str) -> Vec<String> {
+        let count = if self == Self::Transaction { SLOTS } else { 1 };
+        (0..count).map(|slot| self.key_of(key, slot)).collect()
     }
 
-    /// `unique` is positive and new to the key, so that a read names the write that it saw.
-    pub fn random_write(self, unique: u64, rng: &mut fastrand::Rng) -> Write {
-        let slot = rng.usize(..SLOTS);
-        match (self, rng.u8(..10)) {
-            (_, 0..2) => Write::Delete,
-            (Self::String, _) => Write::Put { slot: 0, value: unique },
-            (Self::Counter, _) => Write::Add(rng.u64(1..1000)),
-            (Self::Set | Self::Hash, 2..4) => Write::Put { slot, value: 0 },
-            (Self::Set, _) => Write::Put { slot, value: 1 },
-            (Self::Hash, _) => Write::Put { slot, value: unique },
-        }
+    pub fn key_of(self, key: &str, slot: usize) -> String {
+        if self == Self::Transaction { format!("{key}{}", NAMES[slot]) } else { key.to_owned() }
     }
 
-    /// Whether the write replies with a count, rather than `OK`.
-    pub fn counts(self, write: Write) -> bool {
-        write == Write::Delete || matches!(self, Self::Set | Self::Hash)
-    }
-
-    pub fn write_command(self, key: &str, write: Write) -> Vec<String> {
-        let (name, slot, number) = match (self, write) {
-            (_, Write::Delete) => ("DEL", None, None),
-            (_, Write::Add(delta)) => ("COUNTER.ADD", None, Some(delta)),
-            (Self::Set, Write::Put { slot, value: 0 }) => ("SREM", Some(slot), None),
-            (Self::Set, Write::Put { slot, .. }) => ("SADD", Some(slot), None),
-            (Self::Hash, Write::Put { slot, value: 0 }) => ("HDEL", Some(slot), None),
-            (Self::Hash, Write::Put { slot, value }) => ("HSET", Some(slot), Some(value)),
-            (_, Write::Put { value, .. }) => ("SET", None, Some(value)),
+    /// One command, or a transaction. The last reply is the write's.
+    pub fn write_commands(self, key: &str, write: Write) -> Vec<Command> {
+        let at = |slot| self.key_of(key, slot);
+        let text = |number: u64| number.to_string();
+        let set = |slot, value, options: &[&str]| {
+            command(&[&["SET", &at(slot), &text(value)], options].concat())
         };
-        let words = [name, key].into_iter().chain(slot.map(|slot| NAMES[slot]));
-        words.map(str::to_owned).chain(number.map(|number| number.to_string())).collect()
+        let increment = |slot, delta| match (self, delta) {
+            (Self::Hash, _) => command(&["HINCRBY", key, NAMES[slot], &text(delta)]),
+            (_, 1) => command(&["INCR", &at(slot)]),
+            _ => command(&["INCRBY", &at(slot), &text(delta)]),
+        };
+        let is_set = self == Self::Set;
+        vec![match write {
+            Write::Set { slot, value, when, ttl } => {
+                let when: &[_] = match when {
+                    When::Always => &[],
+                    When::Absent => &["NX"],
+                    When::Present => &["XX"],
+                };
+                let ttl: &[_] = match ttl {
+                    Ttl::None => &[],
+                    Ttl::Long => &["EX", LONG_TTL_SECONDS],
+                    Ttl::Short => &["PX", SHORT_TTL_MS],
+                };
+                set(slot, value, &[when, ttl].concat())
+            }
+            Write::Put { slot, value: 0 } if is_set => command(&["SREM", key, NAMES[slot]]),
+            Write::Put { slot, .. } if is_set => command(&["SADD", key, NAMES[slot]]),
+            Write::Put { slot, value: 0 } => command(&["HDEL", key, NAMES[slot]]),
+            Write::Put { slot, value } => command(&["HSET", key, NAMES[slot], &text(value)]),
+            Write::Fill(_) if is_set => command(&[&["SADD", key][..], &NAMES].concat()),
+            Write::Fill(value) => {
+                let pairs = NAMES.into_iter().flat_map(|name| [name.to_owned(), text(value)]);
+                command(&["HSET", key]).into_iter().chain(pairs).collect()
+            }
+            Write::Add(delta) => command(&["COUNTER.ADD", key, &text(delta)]),
+            Write::Delete | Write::DeleteEach => [command(&["DEL"]), self.keys(key)].concat(),
+            Write::Increment { slot, delta } => increment(slot, delta),
+            Write::Append(digit) => command(&["APPEND", key, &text(digit)]),
+            Write::Swap(value) => set(0, value, &["GET"]),
+            Write::Take => command(&["GETDEL", key]),
+            Write::Pop { .. } => command(&["SPOP", key]),
+            Write::Expire(Ttl::None) => command(&["PERSIST", key]),
+            Write::Expire(Ttl::Long) => command(&["EXPIRE", key, LONG_TTL_SECONDS, "NX"]),
+            Write::Expire(Ttl::Short) => command(&["PEXPIRE", key, SHORT_TTL_MS]),
+            Write::SetEach(value) => {
+                let pairs = (0..SLOTS).flat_map(|slot| [at(slot), text(value)]);
+                command(&["MSET"]).into_iter().chain(pairs).collect()
+            }
+            Write::Rename { slot } => command(&["RENAME", &at(slot), &at(next(slot))]),
+            Write::Transact { slot, number } => {
+                let (swap, read) = (set(next(slot), number, &["GET"]), at(next(next(slot))));
+                return transaction([increment(slot, number), swap, command(&["GET", &read])]);
+            }
+            Write::CompareAndSet { slot, value, .. } => {
+                return transaction([slot, next(slot)].map(|slot| set(slot, value, &[])));
+            }
+        }]
     }
 
-    pub fn read_command(self, key: &str) -> [&str; 2] {
+    pub fn read_command(self, key: &str) -> Command {
         let name = match self {
-            Self::String => "GET",
+            Self::String | Self::Number | Self::Lease => "GET",
             Self::Counter => "COUNTER.GET",
             Self::Set => "SMEMBERS",
             Self::Hash => "HGETALL",
+            Self::Transaction => "MGET",
         };
-        [name, key]
+        [command(&[name]), self.keys(key)].concat()
+    }
+
+    /// A command that does nothing to a missing key, and that a server without this type refuses.
+    pub fn probe(self, key: &str) -> Command {
+        match self {
+            Self::Number | Self::Lease => command(&["GETDEL", key]),
+            Self::Transaction => command(&["UNWATCH"]),
+            _ => self.read_command(key),
+        }
     }
 
     /// The contents that a reply to [`read_command`](Self::read_command) shows.
@@ -67,16 +121,18 @@ impl DataType {
     }
 
     fn try_decode(self, reply: &Reply) -> Option<Value> {
-        let number = |reply: &Reply| reply.as_str()?.parse().ok().filter(|&number| number != 0);
         let mut value = Value::default();
         match self {
-            Self::String if *reply == Reply::Null => {}
-            Self::String => value[0] = number(reply)?,
-            Self::Counter => value[0] = reply.as_integer()?.try_into().ok()?,
+            Self::String | Self::Number | Self::Lease => value[0] = string(reply)?,
+            Self::Transaction => {
+                let [a, b, c] = reply.as_array()? else { return None };
+                value = [string(a)?, string(b)?, string(c)?];
+            }
+            Self::Counter => value[0] = integer(reply)?,
             Self::Set | Self::Hash => {
                 let mut items = reply.as_array()?.iter();
                 while let Some(item) = items.next() {
-                    let slot = NAMES.iter().position(|&name| Some(name) == item.as_str())?;
+                    let slot = slot_named(item)?;
                     let held = if self == Self::Hash { number(items.next()?)? } else { 1 };
                     if std::mem::replace(&mut value[slot], held) != 0 {
                         return None;
@@ -87,31 +143,100 @@ impl DataType {
         Some(value)
     }
 
-    /// The action as a command without its key, and any reply that matters.
+    /// The action as commands without their key, and any reply that matters.
     pub fn describe(self, action: Action) -> String {
-        let command = |write| {
-            let mut words = self.write_command("", write);
-            words.remove(1);
+        let line = |mut words: Command| {
+            words.retain(|word| !word.is_empty());
             words.join(" ")
         };
-        match action {
-            Action::Write(write) => command(write),
-            Action::Count(write) => format!("count of {} → 1", command(write)),
-            Action::Read(value) => format!("{} → {}", self.read_command("")[0], self.show(value)),
-        }
+        let (write, told) = match action {
+            Action::Read(value) => {
+                return format!("{} → {}", line(self.read_command("")), self.show(value));
+            }
+            Action::Write(write) => (write, None),
+            Action::Answered(write, told) => (write, Some(told)),
+        };
+        let lines: Vec<_> = self.write_commands("", write).into_iter().map(line).collect();
+        let sent = match (write, lines.join("; ")) {
+            (Write::CompareAndSet { slot, seen, .. }, sent) => {
+                format!("WATCH {}, seen as {}; {sent}", NAMES[slot], or_nil(seen))
+            }
+            (Write::Pop { slot }, sent) if told.is_none() => format!("{sent}, of {}", NAMES[slot]),
+            (_, sent) => sent,
+        };
+        told.map_or_else(|| sent.clone(), |told| format!("{sent} → {}", show_told(write, told)))
     }
 
     fn show(self, value: Value) -> String {
         let present = NAMES.iter().zip(value).filter(|&(_, held)| held != 0);
         let entries: Vec<_> = match self {
             _ if value == GARBAGE => return "something that nobody wrote".to_owned(),
-            Self::String if value[0] == 0 => return "nil".to_owned(),
-            Self::String | Self::Counter => return value[0].to_string(),
+            Self::String | Self::Number | Self::Lease => return or_nil(value[0]),
+            Self::Counter => return value[0].to_string(),
             Self::Set => present.map(|(name, _)| name.to_string()).collect(),
-            Self::Hash => present.map(|(name, held)| format!("{name}: {held}")).collect(),
+            Self::Hash | Self::Transaction => {
+                present.map(|(name, held)| format!("{name}: {held}")).collect()
+            }
         };
         format!("{{{}}}", entries.join(", "))
     }
+}
+
+/// What a write with this reply did, or `None` if it never has such a reply.
+pub fn interpret(mut write: Write, reply: &Reply) -> Option<Action> {
+    let is_ok = *reply == Reply::ok();
+    let first = match (write, reply) {
+        _ if write.tells_nothing() => return is_ok.then_some(Action::Write(write)),
+        (Write::Set { .. } | Write::Pop { .. }, Reply::Null) => 0,
+        (Write::Rename { .. }, Reply::Error(message)) if message == NO_SUCH_KEY => 0,
+        (Write::Set { .. } | Write::Rename { .. }, _) => is_ok.then_some(1)?,
+        (Write::Swap(_) | Write::Take, _) => string(reply).unwrap_or(u64::MAX),
+        (Write::Pop { .. }, _) => {
+            let slot = slot_named(reply)?;
+            write = Write::Pop { slot };
+            slot as u64 + 1
+        }
+        (Write::Transact { .. }, _) => {
+            let [sum, swapped, read] = reply.as_array()? else { return None };
+            return Some(Action::Answered(write, [integer(sum)?, string(swapped)?, string(read)?]));
+        }
+        (Write::CompareAndSet { .. }, _) => {
+            (reply.as_array()? == [Reply::ok(), Reply::ok()]).then_some(1)?
+        }
+        _ => integer(reply)?,
+    };
+    Some(Action::Answered(write, [first, 0, 0]))
+}
+
+fn show_told(write: Write, told: Told) -> String {
+    match (write, told[0]) {
+        (Write::Transact { .. }, _) => told.map(or_nil).join(", "),
+        (Write::Rename { .. }, 0) => "no such key".to_owned(),
+        (Write::Set { .. } | Write::Rename { .. } | Write::CompareAndSet { .. }, 1) => "OK".into(),
+        (Write::Pop { slot }, 1..) => NAMES[slot].to_owned(),
+        (Write::Set { .. } | Write::Pop { .. } | Write::Swap(_) | Write::Take, it) => or_nil(it),
+        (_, number) => number.to_string(),
+    }
+}
+
+fn or_nil(number: u64) -> String {
+    if number == 0 { "nil".to_owned() } else { number.to_string() }
+}
+
+fn number(reply: &Reply) -> Option<u64> {
+    reply.as_str()?.parse().ok().filter(|&number| number != 0)
+}
+
+fn string(reply: &Reply) -> Option<u64> {
+    if *reply == Reply::Null { Some(0) } else { number(reply) }
+}
+
+fn integer(reply: &Reply) -> Option<u64> {
+    reply.as_integer()?.try_into().ok()
+}
+
+fn slot_named(reply: &Reply) -> Option<usize> {
+    NAMES.iter().position(|&name| Some(name) == reply.as_str())
 }
 
 #[cfg(test)]
@@ -135,6 +260,8 @@ mod tests {
             (DataType::Set, array(&["z"]), GARBAGE),
             (DataType::Hash, array(&["b", "9"]), [0, 9, 0]),
             (DataType::Hash, array(&["b"]), GARBAGE),
+            (DataType::Transaction, array(&["4", "5", "6"]), [4, 5, 6]),
+            (DataType::Transaction, array(&["4", "5"]), GARBAGE),
         ] {
             assert_eq!(data_type.decode(&reply), value, "{reply:?}");
         }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
+use super::divergence;
 use super::workload::Workload;
 use crate::base::lock;
 use crate::tools::harness::{Cluster, Durability, PATIENCE};
@@ -73,12 +74,13 @@ pub struct Injector<'a> {
 
 impl Injector<'_> {
     /// Returns, with the cluster whole, once `duration` has passed and every fault has had a turn.
-    /// An error is a replica that crashed or did not recover.
+    /// An error is a replica that crashed, diverged or did not recover.
     pub fn run(&mut self, faults: &[Fault], duration: Duration) -> Result<()> {
         let mut upcoming = Vec::new();
         let mut inflicted = 0;
         loop {
             self.linger(self.longest_fault / 2)?;
+            divergence::require_none(self.workload)?;
             self.account(None, &[]);
             let done = inflicted >= faults.len() && self.workload.started.elapsed() >= duration;
             if done || self.workload.stopping.load(Relaxed) {

@@ -1,40 +1,16 @@
-//! What clients did to one key, in terms that fit every data type.
+//! What clients did to one key, or to the keys of one transaction, and what they were told.
 
 use std::time::Duration;
 
-/// How many members a set, or fields a hash, is given.
-pub const SLOTS: usize = 3;
-
-/// A key's contents, with 0 for absent. A string or a counter uses the first slot only.
-pub type Value = [u64; SLOTS];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum DataType {
-    String,
-    Counter,
-    Set,
-    Hash,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Write {
-    /// Sets a string, member or field, or with the value 0 removes the member or field.
-    Put {
-        slot: usize,
-        value: u64,
-    },
-    /// Always positive, so that a counter exists exactly when it is not 0.
-    Add(u64),
-    Delete,
-}
+use super::mix::DataType;
+use super::model::{State, Told, Ttl, Value, When, Write};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
+    /// A write whose reply tells nothing, or is not known.
     Write(Write),
+    Answered(Write, Told),
     Read(Value),
-    /// The separate read from which this write replied 1: what it adds was absent, or what it
-    /// removes was present.
-    Count(Write),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,32 +30,44 @@ pub struct History {
 }
 
 impl Action {
-    /// The value afterwards, or `None` if a key that holds `value` could not give this reply.
-    pub fn apply(self, mut value: Value) -> Option<Value> {
+    /// The state afterwards, or `None` if a key in this state could not give this reply.
+    pub fn apply(self, state: State) -> Option<State> {
+        let expired = (state.ttl == Ttl::Short).then(State::default);
         match self {
-            Self::Write(Write::Put { slot, value: new }) => value[slot] = new,
-            Self::Write(Write::Add(delta)) => value[0] += delta,
-            Self::Write(Write::Delete) => value = Value::default(),
-            Self::Read(seen) => return (seen == value).then_some(value),
-            Self::Count(write) => {
-                let changes_presence = match write {
-                    Write::Put { slot, value: new } => (value[slot] == 0) != (new == 0),
-                    Write::Add(_) => value[0] == 0,
-                    Write::Delete => value != Value::default(),
-                };
-                return changes_presence.then_some(value);
+            // That it found the key still there is the same as that it never happened.
+            Self::Write(Write::Set { when: When::Absent, .. }) => {
+                self.apply_exactly(expired.unwrap_or(state))
             }
+            // A key expires only once a reply shows it, since it cannot come back.
+            _ => self.apply_exactly(state).or_else(|| self.apply_exactly(expired?)),
         }
-        Some(value)
+    }
+
+    fn apply_exactly(self, state: State) -> Option<State> {
+        match self {
+            Self::Write(write) => Some(write.apply(state).0),
+            Self::Answered(write, told) => {
+                let (after, due) = write.apply(state);
+                (told == due).then_some(after)
+            }
+            Self::Read(seen) => (seen == state.value).then_some(state),
+        }
     }
 }
 
 impl Operation {
+    /// The write, unless its reply shows that it changed nothing.
     pub fn write(&self) -> Option<Write> {
         match self.action {
             Action::Write(write) => Some(write),
-            Action::Read(_) | Action::Count(_) => None,
+            Action::Answered(write, told) => (!write.did_nothing(told)).then_some(write),
+            Action::Read(_) => None,
         }
+    }
+
+    /// Whether its reply says something of the key.
+    pub fn observes(&self) -> bool {
+        !matches!(self.action, Action::Write(_))
     }
 
     pub fn precedes(&self, other: &Self) -> bool {
@@ -89,10 +77,11 @@ impl Operation {
 
 #[cfg(test)]
 pub mod examples {
+    use super::super::model::SLOTS;
     use super::*;
 
     pub fn set(value: u64) -> Action {
-        Action::Write(Write::Put { slot: 0, value })
+        Action::Write(Write::plain_set(0, value))
     }
 
     pub fn add(delta: u64) -> Action {
@@ -103,6 +92,11 @@ pub mod examples {
         Action::Read([value, 0, 0])
     }
 
+    pub fn told(write: Write, number: u64) -> Action {
+        Action::Answered(write, [number, 0, 0])
+    }
+
+    pub const INCR: Write = Write::Increment { slot: 0, delta: 1 };
     pub const DELETE: Action = Action::Write(Write::Delete);
     pub const NEVER: u64 = u64::MAX;
 
@@ -120,22 +114,37 @@ pub mod examples {
     /// Overlapping operations, each of which took effect at one instant within its interval.
     pub fn linearizable(data_type: DataType, length: u64, seed: u64) -> Vec<Operation> {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let mut value = Value::default();
+        let mut state = State::default();
         let mut entries = Vec::new();
-        for instant in (100..).step_by(10).take(length as usize) {
+        for turn in 1..=length {
+            let instant = 100 + 10 * turn;
             let (called, returned) = (instant - rng.u64(..25), instant + rng.u64(..25));
+            if state.ttl == Ttl::Short && rng.u8(..4) == 0 {
+                state = State::default();
+            }
             if rng.bool() {
-                entries.push((called, returned, Action::Read(value)));
+                entries.push((called, returned, Action::Read(state.value)));
                 continue;
             }
-            let write = data_type.random_write(instant, &mut rng);
+            let write = match data_type.random_write(turn, &mut rng) {
+                Write::Pop { .. } => {
+                    let present = (0..SLOTS).find(|&slot| state.value[slot] != 0);
+                    Write::Pop { slot: present.unwrap_or(0) }
+                }
+                Write::CompareAndSet { slot, value, .. } => {
+                    Write::CompareAndSet { slot, seen: state.value[slot], value }
+                }
+                write => write,
+            };
+            let (after, told) = write.apply(state);
             let unknown = rng.u8(..25) == 0;
-            entries.push((called, if unknown { NEVER } else { returned }, Action::Write(write)));
-            if !unknown && Action::Count(write).apply(value).is_some() && data_type.counts(write) {
-                entries.push((called, returned, Action::Count(write)));
-            }
+            entries.push(match write {
+                _ if unknown => (called, NEVER, Action::Write(write)),
+                _ if write.tells_nothing() => (called, returned, Action::Write(write)),
+                _ => (called, returned, Action::Answered(write, told)),
+            });
             if !unknown || rng.bool() {
-                value = Action::Write(write).apply(value).unwrap();
+                state = after;
             }
         }
         history(&entries)

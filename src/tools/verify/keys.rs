@@ -11,7 +11,8 @@ use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::history::{DataType, History, Operation};
+use super::history::{History, Operation};
+use super::mix::DataType;
 use crate::base::lock;
 
 const ACTIVE_OPERATIONS: u64 = 200;
@@ -45,6 +46,8 @@ pub struct Keys {
     checker: SyncSender<History>,
     created: u64,
     active: Vec<Arc<Key>>,
+    /// The active key that clients crowd on. Spread over all the types, they would seldom race.
+    crowded: usize,
     resting: VecDeque<(Instant, Arc<Key>)>,
 }
 
@@ -55,8 +58,8 @@ impl Keys {
         clients: usize,
         checker: SyncSender<History>,
     ) -> Self {
-        let mut keys =
-            Self { prefix, checker, created: 0, active: Vec::new(), resting: VecDeque::new() };
+        let (active, resting) = Default::default();
+        let mut keys = Self { prefix, checker, created: 0, active, crowded: 0, resting };
         let count = clients.div_ceil(CLIENTS_PER_KEY).max(data_types.len());
         keys.active =
             data_types.iter().cycle().take(count).map(|&kind| keys.create(kind)).collect();
@@ -76,11 +79,14 @@ impl Keys {
                 return Turn::on(key, false);
             }
         }
-        let index = rng.usize(..self.active.len());
+        let joins_crowd =
+            rng.bool() && self.active[self.crowded].open.load(Relaxed) < CLIENTS_PER_KEY as u64;
+        let index = if joins_crowd { self.crowded } else { rng.usize(..self.active.len()) };
         if !self.active[index].has_room(ACTIVE_OPERATIONS, MAX_OPEN) {
             let fresh = self.create(self.active[index].data_type);
             let retired = std::mem::replace(&mut self.active[index], fresh);
             self.resting.push_back((Instant::now(), retired));
+            self.crowded = (self.crowded + usize::from(index == self.crowded)) % self.active.len();
         }
         Turn::on(&self.active[index], true)
     }
@@ -92,8 +98,13 @@ impl Keys {
 
     fn create(&mut self, data_type: DataType) -> Arc<Key> {
         self.created += 1;
+        let number = match data_type {
+            // A hash tag keeps its keys in one shard.
+            DataType::Transaction => format!("{{{}}}", self.created),
+            _ => self.created.to_string(),
+        };
         Arc::new(Key {
-            name: format!("{}{}:{}", self.prefix, data_type.name(), self.created),
+            name: format!("{}{}:{number}", self.prefix, data_type.name()),
             data_type,
             issued: AtomicU64::new(0),
             open: AtomicU64::new(0),
@@ -154,7 +165,7 @@ mod tests {
             let unknown = turn.may_write && rng.u8(..10) == 0;
             turn.record(history(&[(0, if unknown { NEVER } else { 1 }, set(1))])[0]);
         }
-        assert!(keys.into_remaining().len() <= MAX_RESTING + 5);
+        assert!(keys.into_remaining().len() <= MAX_RESTING + 1 + DataType::ALL.len());
         let mut total = 0;
         for History { operations, .. } in histories {
             let unknown = operations.iter().filter(|operation| operation.returned.is_none());

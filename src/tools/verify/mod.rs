@@ -3,9 +3,12 @@
 
 mod check;
 mod commands;
+mod divergence;
 mod faults;
 mod history;
 mod keys;
+mod mix;
+mod model;
 mod shrink;
 mod timeline;
 mod verdict;
@@ -25,8 +28,9 @@ use clap::value_parser;
 
 use self::check::Answer;
 use self::faults::{Fault, FaultRecord, Injector};
-use self::history::{DataType, History};
+use self::history::History;
 use self::keys::Keys;
+use self::mix::DataType;
 use self::verdict::{Findings, Run};
 use self::workload::Workload;
 use super::client::{Client, ConnectArgs, Options, Reply};
@@ -49,6 +53,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_millis(500);
 const CHECKER_QUEUE: usize = 1024;
 const MAX_KEPT_VIOLATIONS: usize = 32;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
+const AUDIT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Check that a cluster is linearizable, under faults
 ///
@@ -164,10 +169,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
                     Injector { cluster, workload, record, longest_fault, rng }
                         .run(&faults, args.duration)
                 }
-                None => {
-                    wait_out(workload, args.duration);
-                    Ok(())
-                }
+                None => wait_out(workload, args.duration),
             };
             workload.stopping.store(true, Relaxed);
             outcome.err()
@@ -175,6 +177,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let keys = keys.into_inner().unwrap_or_else(PoisonError::into_inner);
         let silent_nodes = close_keys(workload, keys, breakdown.is_none());
         let breakdown = breakdown.or_else(|| cluster.as_mut()?.check_for_crashes().err());
+        let breakdown = breakdown.or_else(|| divergence::require_none(workload).err());
         (join(checker), breakdown, silent_nodes)
     });
 
@@ -240,14 +243,14 @@ fn usable_types(
     for node in nodes {
         let mut client = Client::connect(node, options)?;
         for data_type in usable.clone() {
-            let reply = client.call(&data_type.read_command(prefix)).context(node.clone())?;
+            let reply = client.call(&data_type.probe(prefix)).context(node.clone())?;
             let Reply::Error(message) = &reply else { continue };
             match reply.error_code() {
                 Some("LOADING" | "CLUSTERDOWN" | "TIMEOUT") => {}
                 Some("ERR") if named.is_empty() && data_type != DataType::String => {
                     usable.retain(|&other| other != data_type);
                 }
-                _ => bail!("{node} cannot read a {}: {message}", data_type.name()),
+                _ => bail!("{node} cannot serve a {}: {message}", data_type.name()),
             }
         }
     }
@@ -266,7 +269,11 @@ fn check_histories(
         match check::check(&history.operations) {
             Answer::Linearizable => {
                 findings.linearizable += 1;
-                workload.discard(history.key);
+                history
+                    .data_type
+                    .keys(&history.key)
+                    .into_iter()
+                    .for_each(|it| workload.discard(it));
             }
             Answer::Unknown => findings.undecided += 1,
             Answer::Violation => {
@@ -282,10 +289,16 @@ fn check_histories(
     findings
 }
 
-fn wait_out(workload: &Workload, duration: Duration) {
+fn wait_out(workload: &Workload, duration: Duration) -> Result<()> {
+    let mut next_audit = AUDIT_INTERVAL;
     while workload.started.elapsed() < duration && !workload.stopping.load(Relaxed) {
+        if workload.started.elapsed() >= next_audit {
+            divergence::require_none(workload)?;
+            next_audit = workload.started.elapsed() + AUDIT_INTERVAL;
+        }
         thread::sleep(POLL_INTERVAL);
     }
+    Ok(())
 }
 
 fn show_progress(workload: &Workload, checked: &AtomicU64, of: Duration, interrupted: &AtomicBool) {

@@ -9,6 +9,8 @@ const LEFT: usize = 230;
 const TOP: usize = 80;
 const COLUMN: usize = 100;
 const ROW: usize = 44;
+/// Room for a transaction that starts in the last column.
+const LABEL: usize = 400;
 
 pub struct Timeline<'a> {
     pub history: &'a History,
@@ -34,7 +36,7 @@ impl Timeline<'_> {
         times.sort();
         times.dedup();
         let x = |time: Duration| LEFT + COLUMN * times.partition_point(|&other| other < time);
-        let width = (LEFT + COLUMN * times.len() + 120).max(800);
+        let width = (LEFT + COLUMN * times.len() + LABEL).max(800);
         let bottom = TOP + ROW * operations.len();
 
         let mut svg = format!(
@@ -61,7 +63,7 @@ impl Timeline<'_> {
                     label.push_str(" (outcome unknown)");
                     "#bbb"
                 }
-                (Action::Write(_), _) => "#0072b2",
+                (Action::Write(_) | Action::Answered(..), _) => "#0072b2",
                 _ => "#d55e00",
             };
             writeln!(svg, "<text x='12' y='{}'>{}</text>", y + 14, escape(&self.actor(operation)))?;

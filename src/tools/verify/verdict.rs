@@ -37,7 +37,7 @@ pub struct Run<'a> {
     pub cluster: Option<&'a Cluster>,
     pub findings: Findings,
     pub faults: FaultRecord,
-    /// A replica that crashed or did not recover.
+    /// A replica that crashed, diverged or did not recover.
     pub breakdown: Option<anyhow::Error>,
     /// The nodes that did not answer the closing reads.
     pub silent_nodes: Vec<&'a str>,

@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::history::{Action, Operation, Write};
+use super::commands::{Command, NO_SUCH_KEY, interpret};
+use super::history::{Action, Operation};
 use super::keys::{Key, Keys, Turn};
+use super::model::{SLOTS, Value, Write};
 use crate::base::lock;
 use crate::tools::client::{Client, Options, Reply};
 
@@ -18,6 +20,7 @@ const BURST: u32 = 3;
 const MAX_DISCARDED: usize = 100_000;
 const DELETE_BATCH: usize = 100;
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
+const DISCARDED: &str = "EXECABORT Transaction discarded because of: ";
 
 /// What the clients, the faults and the checker share.
 pub struct Workload {
@@ -155,61 +158,110 @@ impl<'a> Session<'a> {
 
     /// Makes and records one write, or else one read. True if it succeeded.
     fn perform(&mut self, turn: &Turn, write: Option<Write>) -> bool {
+        match write {
+            None => self.read(turn).is_some(),
+            Some(Write::CompareAndSet { slot, value, .. }) => {
+                let seen = self.watch(turn, slot).then(|| self.read(turn)).flatten();
+                let swap = |seen: Value| Write::CompareAndSet { slot, seen: seen[slot], value };
+                let succeeded = seen.is_some_and(|seen| self.write(turn, swap(seen)));
+                // The key may still be watched, which would spoil the next transaction.
+                self.connection.take_if(|_| !succeeded);
+                succeeded
+            }
+            Some(write) => self.write(turn, write),
+        }
+    }
+
+    fn watch(&mut self, turn: &Turn, slot: usize) -> bool {
+        let command = vec!["WATCH".to_owned(), turn.key.data_type.key_of(&turn.key.name, slot)];
+        let (outcome, ..) = self.send_timed(&[command]);
+        let is_watching = matches!(outcome, Outcome::Replied(_));
+        self.tally().failed += u64::from(!is_watching);
+        is_watching
+    }
+
+    fn read(&mut self, turn: &Turn) -> Option<Value> {
         let Key { name, data_type, .. } = &*turn.key;
-        let called = self.workload.started.elapsed();
-        let outcome = match write {
-            Some(write) => self.send(&data_type.write_command(name, write)),
-            None => self.send(&data_type.read_command(name)),
+        let (outcome, called, now) = self.send_timed(&[data_type.read_command(name)]);
+        let Outcome::Replied(reply) = outcome else {
+            self.tally().failed += 1;
+            return None;
         };
-        let now = self.workload.started.elapsed();
-        let client = self.client;
+        let (client, value) = (self.client, data_type.decode(&reply));
+        turn.record(Operation { client, action: Action::Read(value), called, returned: Some(now) });
+        let mut tally = self.tally();
+        (tally.reads, tally.last_success) = (tally.reads + 1, called);
+        Some(value)
+    }
+
+    fn write(&mut self, turn: &Turn, write: Write) -> bool {
+        let Key { name, data_type, .. } = &*turn.key;
+        let (outcome, called, now) = self.send_timed(&data_type.write_commands(name, write));
+        let (client, mut tally) = (self.client, self.tally());
         let record = |action, returned| turn.record(Operation { client, action, called, returned });
-        let mut tally = lock(&self.workload.tallies[client]);
-        tally.longest_wait =
-            tally.longest_wait.max(now - *self.waiting_since.get_or_insert(called));
-        match (outcome, write) {
-            (Outcome::Replied(reply), None) => {
-                record(Action::Read(data_type.decode(&reply)), Some(now));
-                tally.reads += 1;
-            }
-            (Outcome::Replied(reply), Some(write)) => {
-                record(Action::Write(write), Some(now));
-                match (data_type.counts(write), &reply) {
-                    (true, Reply::Integer(1)) => record(Action::Count(write), Some(now)),
-                    // The model lets the count's read follow its write, where 0 is always right.
-                    (true, Reply::Integer(0)) => {}
-                    (false, reply) if *reply == Reply::ok() => {}
-                    _ => drop(tally.surprise.get_or_insert(format!("{reply:?}"))),
-                }
-                tally.writes += 1;
-            }
-            (Outcome::Unknown, Some(write)) => {
-                record(Action::Write(write), None);
-                tally.unknown_writes += 1;
-                return false;
-            }
-            (Outcome::Unknown | Outcome::NothingChanged, _) => {
+        match outcome {
+            Outcome::NothingChanged => {
                 tally.failed += 1;
                 return false;
             }
+            // It lost a race, and so changed nothing.
+            Outcome::Replied(Reply::Null) if matches!(write, Write::CompareAndSet { .. }) => {
+                return true;
+            }
+            Outcome::Replied(reply) => {
+                if let Some(action) = interpret(write, &reply) {
+                    record(action, Some(now));
+                    (tally.writes, tally.last_success) = (tally.writes + 1, called);
+                    return true;
+                }
+                tally.surprise.get_or_insert(format!("{reply:?}"));
+            }
+            Outcome::Unknown => {}
         }
-        tally.last_success = called;
-        self.waiting_since = None;
-        true
+        match write {
+            // Any member may have gone.
+            Write::Pop { .. } => {
+                (0..SLOTS).for_each(|slot| record(Action::Write(Write::Pop { slot }), None));
+            }
+            _ => record(Action::Write(write), None),
+        }
+        tally.unknown_writes += 1;
+        false
     }
 
-    fn send(&mut self, command: &[impl AsRef<[u8]>]) -> Outcome {
+    fn tally(&self) -> MutexGuard<'a, Tally> {
+        lock(&self.workload.tallies[self.client])
+    }
+
+    /// Also says when it was called and when it returned, and accounts for the wait.
+    fn send_timed(&mut self, commands: &[Command]) -> (Outcome, Duration, Duration) {
+        let called = self.workload.started.elapsed();
+        let outcome = self.send(commands);
+        let now = self.workload.started.elapsed();
+        let (since, mut tally) = (self.waiting_since.unwrap_or(called), self.tally());
+        tally.longest_wait = tally.longest_wait.max(now - since);
+        self.waiting_since = (!matches!(outcome, Outcome::Replied(_))).then_some(since);
+        (outcome, called, now)
+    }
+
+    /// Sends one command, or a whole transaction.
+    fn send(&mut self, commands: &[Command]) -> Outcome {
         let Some(connection) = self.connect() else { return Outcome::NothingChanged };
-        let Ok(reply) = connection.call(command) else {
+        let Ok(mut replies) = connection.pipeline(commands) else {
             self.connection = None;
             return Outcome::Unknown;
         };
+        // A transaction fares as its first error says: what follows that is EXECABORT.
+        let error = replies.iter().position(|reply| reply.error_code().is_some());
+        let reply = replies.swap_remove(error.unwrap_or(commands.len() - 1));
         let Reply::Error(message) = &reply else { return Outcome::Replied(reply) };
-        match reply.error_code() {
+        let cause = message.strip_prefix(DISCARDED).unwrap_or(message);
+        match cause.split(' ').next() {
             Some("TIMEOUT") => Outcome::Unknown,
             Some("CLUSTERDOWN" | "LOADING" | "OOM") => Outcome::NothingChanged,
+            _ if message == NO_SUCH_KEY && commands[0][0] == "RENAME" => Outcome::Replied(reply),
             _ => {
-                lock(&self.workload.tallies[self.client]).surprise.get_or_insert(message.clone());
+                self.tally().surprise.get_or_insert(message.clone());
                 Outcome::Unknown
             }
         }
@@ -234,13 +286,9 @@ impl<'a> Session<'a> {
             return false;
         }
         // A stall that begins during this command is a stall like any other.
-        let called = self.workload.started.elapsed();
-        let deleted = matches!(self.send(&command), Outcome::Replied(_));
-        let mut tally = lock(&self.workload.tallies[self.client]);
-        tally.longest_wait = tally.longest_wait.max(self.workload.started.elapsed() - called);
-        drop(tally);
+        let (outcome, ..) = self.send_timed(std::slice::from_ref(&command));
+        let deleted = matches!(outcome, Outcome::Replied(_));
         if !deleted {
-            self.waiting_since = Some(called);
             command.into_iter().skip(1).for_each(|key| self.workload.discard(key));
         }
         deleted
