@@ -7,13 +7,14 @@ use std::fmt::Write;
 
 use super::context::Node;
 use super::row::{Group, Local, local};
-use super::syntax::{Outcome, bad_subcommand, subcommand};
+use super::syntax::{Outcome, SYNTAX, subcommand};
 use crate::lattice::{SLOTS, slot_of};
 use crate::redis::resp::Replies;
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Cluster", name: "cluster", commands: &[
-    local("cluster", -2, "SLOTS|SHARDS|NODES|INFO|MYID|KEYSLOT key", "Spreads the slots over the replicas that are reachable now.", cluster),
+    local("cluster", -2, "SLOTS|SHARDS|NODES|INFO|MYID|KEYSLOT key", "Spreads the slots over the replicas that are reachable now.", cluster)
+        .with_subcommands(&[("slots", 2), ("shards", 2), ("nodes", 2), ("info", 2), ("myid", 2), ("keyslot", 3)]),
     local("readonly", 1, "", "Replies OK: every replica serves every key.", ok),
     local("readwrite", 1, "", "Replies OK.", ok),
 ] };
@@ -76,7 +77,7 @@ fn cluster(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
                  cluster_size:{count}\r\n"
             ));
         }
-        _ => return bad_subcommand(args, &["slots", "shards", "nodes", "info", "myid", "keyslot"]),
+        _ => return Err(SYNTAX),
     }
     Ok(())
 }

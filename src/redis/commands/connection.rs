@@ -2,7 +2,7 @@
 
 use super::context::{Client, Host, REDIS_VERSION};
 use super::row::{Group, Local, local};
-use super::syntax::{Outcome, bad_subcommand, database, subcommand, wrong_arity};
+use super::syntax::{Outcome, SYNTAX, database, subcommand, wrong_arity};
 use crate::base::printable;
 use crate::config::secrets::password_matches;
 use crate::redis::resp::{Protocol, parse_integer};
@@ -13,7 +13,8 @@ pub const GROUP: Group = Group { title: "Connection", name: "connection", comman
     local("echo", 2, "message", "Replies with the message.", echo),
     local("auth", -2, "[default] password", "Authenticates.", auth),
     local("hello", -1, "[2|3 [AUTH default password] [SETNAME name]]", "Picks RESP2 or RESP3.", hello),
-    local("client", -2, "ID|GETNAME|SETNAME name|SETINFO attribute value", "Names the connection.", client),
+    local("client", -2, "ID|GETNAME|SETNAME name|SETINFO attribute value", "Names the connection.", client)
+        .with_subcommands(&[("id", 2), ("getname", 2), ("setname", 3), ("setinfo", 4)]),
     local("select", 2, "index", "Picks one of the databases 0 to 15.", select),
     local("reset", 1, "", "Makes the connection as new.", reset),
     local("quit", -1, "", "Closes the connection.", quit),
@@ -125,7 +126,7 @@ fn client(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
         ("setinfo", 4) => {
             return Err(format!("ERR Unrecognized option '{}'", printable(args.at(2))).into());
         }
-        _ => return bad_subcommand(args, &["id", "getname", "setname", "setinfo"]),
+        _ => return Err(SYNTAX),
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! The command table, as COMMAND gives it and as the reference page shows it.
 
 use super::row::{Action, Command, Group, Local};
-use super::syntax::{Outcome, bad_subcommand, subcommand};
+use super::syntax::{Outcome, SYNTAX, subcommand};
 use crate::redis::keyspace::Keys;
 use crate::redis::resp::Replies;
 
@@ -40,13 +40,17 @@ pub fn command(Local { args, reply, table, .. }: Local<'_, '_>) -> Outcome {
         ("getkeys", 3..) => {
             let command = named[0].ok_or("ERR Invalid command specified")?;
             let keys = command.keys.among(rest.skip(1));
-            if !command.takes(rest.len()) || keys.clone().next().is_none() {
+            if command.keys == Keys::None {
+                return Err("ERR The command has no key arguments".into());
+            } else if !command.takes(rest.len()) {
+                return Err("ERR Invalid number of arguments specified for command".into());
+            } else if keys.clone().next().is_none() {
                 return Err("ERR Invalid arguments specified for command".into());
             }
             reply.array(keys.clone().count());
             keys.for_each(|key| reply.bulk(key));
         }
-        _ => return bad_subcommand(args, &["count", "list", "info", "docs", "getkeys"]),
+        _ => return Err(SYNTAX),
     }
     Ok(())
 }
@@ -58,6 +62,8 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
     let is_movable = command.keys == Keys::Counted;
     reply.set(1 + usize::from(is_movable));
     reply.simple(match command.action {
+        // It must go where the transaction will, so a client must not take it for a read.
+        Action::Data(_) if command.name == "watch" => "fast",
         Action::Data(data) if !data.op.writes() => "readonly",
         Action::Data(_) | Action::Unsupported => "write",
         Action::Connection(_) | Action::Exec => "loading",

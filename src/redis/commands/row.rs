@@ -1,7 +1,7 @@
 //! What the table says of a command, and the table itself.
 
 use super::context::{Client, Host};
-use super::syntax::Outcome;
+use super::syntax::{Outcome, subcommand, wrong_arity};
 use crate::lattice::ShardId;
 use crate::redis::keyspace::{Access, Db, Execute, Keys, Operation, Prepare};
 use crate::redis::resp::{Args, Replies};
@@ -15,6 +15,8 @@ pub struct Command {
     pub syntax: &'static str,
     pub summary: &'static str,
     pub action: Action,
+    /// Each with its arity, which counts both names.
+    pub subcommands: &'static [(&'static str, i32)],
 }
 
 /// How the replies of several shards make one.
@@ -79,13 +81,30 @@ pub struct Local<'a, 'r> {
     pub table: &'static Table,
 }
 
+#[inline]
+fn fits(arity: i32, count: usize) -> bool {
+    if arity < 0 { count >= arity.unsigned_abs() as usize } else { count == arity as usize }
+}
+
 impl Command {
     #[inline]
     pub fn takes(&self, count: usize) -> bool {
-        if self.arity < 0 {
-            count >= self.arity.unsigned_abs() as usize
-        } else {
-            count == self.arity as usize
+        fits(self.arity, count)
+    }
+
+    #[inline]
+    pub fn check_subcommand(&self, args: Args<'_>) -> Outcome {
+        if self.subcommands.is_empty() || args.len() == 1 {
+            return Ok(());
+        }
+        let (name, sub) = (self.name, subcommand(args));
+        match self.subcommands.iter().find(|(known, _)| *known == sub) {
+            Some(&(_, arity)) if fits(arity, args.len()) => Ok(()),
+            Some(_) => Err(wrong_arity(&format!("{name}|{sub}"))),
+            None => {
+                let known = Vec::from_iter(self.subcommands.iter().map(|it| it.0)).join(", ");
+                Err(format!("ERR unknown subcommand '{sub}'; {name} takes {known}").into())
+            }
         }
     }
 
@@ -106,7 +125,7 @@ const fn data(name: Text, arity: i32, syntax: Text, summary: Text, access: Acces
     let op =
         Operation { name, prepare: None, execute: None, access, keys, commutes_only_alone: false };
     let action = Action::Data(Data { op, check: None, route: Route::Keys, is_ordered: None });
-    Command { name, arity, keys, syntax, summary, action }
+    Command { name, arity, keys, syntax, summary, action, subcommands: &[] }
 }
 
 pub const fn read(name: Text, arity: i32, syntax: Text, summary: Text, serve: Prepare) -> Command {
@@ -127,7 +146,15 @@ pub const fn clear(name: Text, arity: i32, syntax: Text, summary: Text, run: Exe
 }
 
 pub const fn local(name: Text, arity: i32, syntax: Text, summary: Text, answer: Answer) -> Command {
-    Command { name, arity, keys: Keys::None, syntax, summary, action: Action::Connection(answer) }
+    Command {
+        name,
+        arity,
+        keys: Keys::None,
+        syntax,
+        summary,
+        action: Action::Connection(answer),
+        subcommands: &[],
+    }
 }
 
 /// It keeps its key position, so that a cluster client sends it and shows the error.
@@ -139,6 +166,7 @@ pub const fn unsupported(name: Text, keys: Keys) -> Command {
         syntax: "",
         summary: "Not supported.",
         action: Action::Unsupported,
+        subcommands: &[],
     }
 }
 
@@ -184,6 +212,11 @@ impl Command {
             Route::Scatter(width, _) => self.on(Keys::Every(width)),
             Route::Database(_) | Route::Everywhere(_) | Route::Named(_) => self.on(Keys::None),
         }
+    }
+
+    pub const fn with_subcommands(mut self, all: &'static [(Text, i32)]) -> Self {
+        self.subcommands = all;
+        self
     }
 
     pub const fn checked(mut self, by: Check) -> Self {

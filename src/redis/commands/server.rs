@@ -2,7 +2,7 @@
 
 use super::describe;
 use super::row::{Group, Local, Route, local, read};
-use super::syntax::{Outcome, SYNTAX, bad_subcommand, unsigned};
+use super::syntax::{Outcome, SYNTAX, unsigned};
 use crate::lattice::ShardId;
 use crate::redis::keyspace::{Call, Chunks, Db, Served, glob_matches};
 use crate::redis::resp::Args;
@@ -10,8 +10,9 @@ use crate::redis::resp::Args;
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Server", name: "server", commands: &[
     local("info", -1, "[section ...]", "This replica's state and statistics.", info),
-    local("config", -2, "GET pattern [pattern ...]", "Settings, without secrets.", config),
-    local("command", -1, "[COUNT|LIST|INFO name ...|DOCS name ...|GETKEYS command ...]", "Describes these commands.", describe::command),
+    local("config", -2, "GET pattern [pattern ...]", "Settings, without secrets.", config).with_subcommands(&[("get", -3)]),
+    local("command", -1, "[COUNT|LIST|INFO name ...|DOCS name ...|GETKEYS command ...]", "Describes these commands.", describe::command)
+        .with_subcommands(&[("count", 2), ("list", 2), ("info", -2), ("docs", -2), ("getkeys", -4)]),
     read("larsm.export", 4, "shard id index", "One chunk of a shard's snapshot, for `larsm backup`.", export)
         .routed(Route::Named(exported_shard)),
 ] };
@@ -26,9 +27,6 @@ fn info(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
 }
 
 fn config(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
-    if !args.is(1, "get") || args.len() < 3 {
-        return bad_subcommand(args, &["get"]);
-    }
     let patterns: Vec<_> = args.skip(2).iter().map(<[u8]>::to_ascii_lowercase).collect();
     let mut settings = host.settings();
     settings

@@ -96,19 +96,26 @@ fn srandmember(call: &mut Call<'_, '_>) -> Served {
 type Combine = for<'a> fn(&'a [Option<&'a Members>]) -> Names<'a>;
 type Names<'a> = Box<dyn Iterator<Item = &'a [u8]> + 'a>;
 
+/// Naming a large set again and again must not multiply the work.
+fn distinct<'a>(sets: &[Option<&'a Members>]) -> Vec<&'a Members> {
+    let mut seen = hashbrown::HashSet::new();
+    sets.iter().flatten().copied().filter(|&set| seen.insert(std::ptr::from_ref(set))).collect()
+}
+
 fn union<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
-    Box::new(sets.iter().flatten().flat_map(|set| set.iter()).map(|(name, _)| name))
+    Box::new(distinct(sets).into_iter().flat_map(Members::iter).map(|(name, _)| name))
 }
 
 fn intersection<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
     let smallest = sets.iter().min_by_key(|set| set.map_or(0, Members::len));
-    let candidates = union(smallest.map_or(&[], std::slice::from_ref));
-    Box::new(candidates.filter(|name| sets.iter().flatten().all(|set| set.has(name))))
+    let (candidates, sets) = (union(smallest.map_or(&[], std::slice::from_ref)), distinct(sets));
+    Box::new(candidates.filter(move |name| sets.iter().all(|set| set.has(name))))
 }
 
 fn difference<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
     let (first, others) = sets.split_at(sets.len().min(1));
-    Box::new(union(first).filter(|name| !others.iter().flatten().any(|set| set.has(name))))
+    let others = distinct(others);
+    Box::new(union(first).filter(move |name| !others.iter().any(|set| set.has(name))))
 }
 
 fn collect(names: Names<'_>, seed: u64) -> Members {

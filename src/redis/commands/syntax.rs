@@ -49,12 +49,3 @@ pub fn in_pairs(name: &str, args: Args<'_>) -> Outcome {
 pub fn subcommand(args: Args<'_>) -> String {
     printable(args.at(1)).to_lowercase()
 }
-
-/// The error for a subcommand that matched none of its forms.
-pub fn bad_subcommand(args: Args<'_>, known: &[&str]) -> Outcome {
-    let (command, sub) = (printable(args.at(0)).to_lowercase(), subcommand(args));
-    if known.contains(&&*sub) {
-        return Err(wrong_arity(&format!("{command}|{sub}")));
-    }
-    Err(format!("ERR unknown subcommand '{sub}'; {command} takes {}", known.join(", ")).into())
-}

@@ -8,7 +8,7 @@ use crate::redis::keyspace::{Call, Keys, Served};
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Transactions", name: "transactions", commands: &[
     local("multi", 1, "", "Starts to queue commands.", multi),
-    Command { name: "exec", arity: 1, keys: Keys::None, syntax: "", action: Action::Exec,
+    Command { name: "exec", arity: 1, keys: Keys::None, syntax: "", action: Action::Exec, subcommands: &[],
         summary: "Runs them atomically, unless a watched key has changed. All must be in one shard." },
     local("discard", 1, "", "Drops them, and unwatches.", discard),
     read("watch", -2, "key [key ...]", "Makes the next EXEC fail if one of these keys changes first.", watch).on(Keys::Every(1)),

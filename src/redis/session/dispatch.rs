@@ -23,8 +23,7 @@ pub fn run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
             (client.queue, client.watch) = (None, Watch::default());
         }
         client.watch.has_failed |= args.is(0, "watch") && client.queue.is_none();
-        let prefix = if aborts { transaction::DISCARDED } else { "" };
-        refuse(format_args!("{prefix}{error}"), client, round);
+        refuse(if aborts { transaction::discarded(&error) } else { error }, client, round);
     }
 }
 
@@ -43,6 +42,7 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
     if !client.authenticated && !command.is_allowed_before_auth() {
         return Err("NOAUTH Authentication required.".into());
     }
+    command.check_subcommand(args)?;
     let protocol = client.preferences.protocol;
     match (&command.action, &mut client.queue) {
         (Action::Unsupported, _) => return Err(unsupported(command)),

@@ -15,7 +15,7 @@ mod transaction;
 
 use super::commands::{Client, Host};
 use super::keyspace::Job;
-use super::resp::{Parsed, Parser, Protocol};
+use super::resp::{Args, Parsed, Parser, Protocol};
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::replica::Failure;
@@ -166,6 +166,8 @@ impl Session {
                     self.close_with(&format!("ERR Protocol error: unauthenticated {what} length"));
                 }
                 Parsed::Refused(refusal) => {
+                    self.client.watch.has_failed |= self.client.queue.is_none()
+                        && may_be_watch(self.parser.args(input), &input[used..]);
                     let error = format_args!(
                         "ERR the request exceeds {} ({})",
                         refusal.setting, refusal.limit
@@ -264,5 +266,14 @@ impl Session {
     /// The number of commands taken since the last call.
     pub fn take_command_count(&mut self) -> u64 {
         std::mem::take(&mut self.commands)
+    }
+}
+
+/// Of a request that was refused once `read` had been parsed. Its name may not have arrived yet.
+fn may_be_watch(read: Args<'_>, rest: &[u8]) -> bool {
+    if read.is_empty() {
+        b"$5\r\nwatch".iter().zip(rest).all(|(a, b)| a.eq_ignore_ascii_case(b))
+    } else {
+        read.is(0, "watch")
     }
 }

@@ -1,5 +1,7 @@
 //! Queueing a transaction's commands, and turning them into one shard's job at EXEC.
 
+use std::borrow::Cow;
+
 use super::round::{Outstanding, Round};
 use super::routing::{admit, only_shard};
 use crate::lattice::ShardId;
@@ -9,7 +11,10 @@ use crate::redis::commands::{
 use crate::redis::keyspace::{Framing, Operation};
 use crate::redis::resp::{Args, Replies, Span};
 
-pub const DISCARDED: &str = "EXECABORT Transaction discarded because of: ";
+pub fn discarded(error: &str) -> Cow<'static, str> {
+    let cause = error.strip_prefix("ERR ").unwrap_or(error);
+    format!("EXECABORT Transaction discarded because of: {cause}").into()
+}
 
 enum Step<'a> {
     Send(ShardId, &'static Operation, Framing, Args<'a>),
@@ -93,7 +98,7 @@ fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<
         let answered = match TABLE.find(args.at(0)).map(|command| &command.action) {
             Some(Action::Data(data)) => {
                 let operands = args.skip(1);
-                admit(&data.op, operands, host).map_err(|error| format!("{DISCARDED}{error}"))?;
+                admit(&data.op, operands, host).map_err(|error| discarded(&error))?;
                 let checked = data.check.map_or(Ok(()), |check| check(operands));
                 match checked.and_then(|()| only_shard(data, operands, db, host.shards())) {
                     Ok(shard) => {
@@ -114,7 +119,7 @@ fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<
         recited_bytes += out.len();
         let limit = host.limits().max_reply_size;
         if recited_bytes > limit {
-            return Err(format!("{DISCARDED}the reply exceeds max_reply_size ({limit})").into());
+            return Err(discarded(&format!("the reply exceeds max_reply_size ({limit})")));
         }
         steps.push(Step::Recite(out));
     }
