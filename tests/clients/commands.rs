@@ -5,44 +5,35 @@ use std::thread;
 
 use larsm::internals::tools::client::{Client, Reply};
 
-use crate::{assert_error, call, clients, items, launch, reference, wait_until, words};
+use crate::{
+    assert_error, assert_replies, call, clients, items, launch, reference, wait_until, words,
+};
 
 #[test]
-fn what_needs_consensus_is_refused_by_name_and_changes_nothing() {
+fn what_is_not_supported_is_refused_by_name_and_changes_nothing() {
     let cluster = launch();
     let [mut client, ..] = clients(&cluster);
     call(&mut client, "SET key 1");
-    let refused = reference::refused();
-    for name in words("INCR SETNX GETSET GETDEL EXPIRE APPEND SPOP MULTI WATCH EVAL") {
-        assert!(refused.iter().any(|(it, _)| it == name), "{name} is not listed");
+    let unsupported = reference::unsupported();
+    assert!(unsupported.iter().any(|it| it == "RESTORE"));
+    for name in unsupported {
+        let line = format!("{} key 1", name.to_lowercase());
+        assert_error(&call(&mut client, &line), "ERR", &format!("{name} is not supported"));
+        let script = format!("MULTI; DEL key; {line}; EXEC");
+        assert_replies(&mut client, &script, "OK; QUEUED; ERR; EXECABORT");
     }
-    for (name, instead) in refused {
-        let reply = call(&mut client, &format!("{} key 1", name.to_lowercase()));
-        assert_error(&reply, "ERR", &format!("{name} needs consensus"));
-        assert_error(&reply, "ERR", &instead);
-        call(&mut client, "RESET");
-    }
-    for options in ["NX", "xx", "GET", "KEEPTTL", "EX 100 NX"] {
-        assert_error(&call(&mut client, &format!("SET key 2 {options}")), "ERR", "needs consensus");
-    }
-    assert_eq!(call(&mut client, "GET key"), Reply::bulk("1"));
-    assert_eq!(call(&mut client, "TTL key"), Reply::Integer(-1));
-    assert_eq!(call(&mut client, "DBSIZE"), Reply::Integer(1));
+    assert_replies(&mut client, "GET key; TTL key; DBSIZE", "1; -1; 1");
 }
 
 #[test]
-fn the_commands_in_a_multi_do_not_run() {
+fn hashes_and_sets_expire_and_counters_do_not() {
     let cluster = launch();
-    let [mut client, mut other, _] = clients(&cluster);
-    for end in ["EXEC", "DISCARD", "RESET"] {
-        call(&mut client, "SET kept 1");
-        let lines = ["MULTI", "SET new 1", "DEL kept", "FLUSHALL", end, "GET kept"];
-        let replies = client.pipeline(lines.map(words)).unwrap();
-        replies[..4].iter().for_each(|reply| assert_error(reply, "ERR", "needs consensus"));
-        assert_eq!(replies[4].error_code().is_some(), end == "EXEC", "{replies:?}");
-        assert_eq!(replies[5], Reply::bulk("1"));
-        assert_eq!(items(&call(&mut other, "KEYS *")), ["kept"]);
-    }
+    let [mut a, mut b, mut c] = clients(&cluster);
+    assert_replies(&mut a, "HSET h f v; SADD s m; COUNTER.ADD n 1", "1; 1; OK");
+    assert_replies(&mut a, "PEXPIRE n 100; PEXPIRE h 100; PEXPIRE s 100", "ERR; 1; 1");
+    wait_until("both expire", || call(&mut b, "EXISTS h s") == Reply::Integer(0));
+    assert_replies(&mut c, "HLEN h; SCARD s; KEYS *; COUNTER.GET n", "0; 0; [n]; 1");
+    assert_replies(&mut c, "HSET h g v; HKEYS h; TTL h; INCR s; TTL s", "1; [g]; -1; 1; -1");
 }
 
 #[test]
@@ -186,7 +177,8 @@ fn the_options_of_a_scan_count_only_on_a_collection_that_exists() {
     assert_error(&call(&mut client, "SSCAN set 0 COUNT x"), "ERR", "not an integer");
     assert_error(&call(&mut client, "SSCAN missing x"), "ERR", "invalid cursor");
     assert_eq!(items(&call(&mut client, "SSCAN set ")), ["0", "member"]);
-    assert_eq!(items(&call(&mut client, "SSCAN set -1")), ["0"]);
+    // A small set comes whole, whatever the cursor.
+    assert_eq!(items(&call(&mut client, "SSCAN set -1")), ["0", "member"]);
 }
 
 #[test]
@@ -203,7 +195,7 @@ fn command_lists_the_table_and_a_client_can_describe_itself() {
     let cluster = launch();
     let [mut client, mut other, _] = clients(&cluster);
     let mut listed = reference::supported();
-    listed.extend(reference::refused().into_iter().map(|(name, _)| name));
+    listed.extend(reference::unsupported());
     assert_eq!(
         items(&call(&mut client, "COMMAND LIST")).join(" "),
         listed.join(" ").to_lowercase()

@@ -1,11 +1,17 @@
 //! What Redis clients see. The ignored tests need installed programs: `tests/clients/run` runs them.
 
+mod chance;
 mod cluster_mode;
 mod commands;
 mod differential;
+mod floats;
+mod limits;
 mod programs;
+mod races;
 mod reference;
+mod shards;
 mod texts;
+mod transactions;
 mod wire;
 
 use std::time::{Duration, Instant};
@@ -52,6 +58,29 @@ fn words(line: &str) -> Vec<&str> {
 #[track_caller]
 fn call(client: &mut Client, line: &str) -> Reply {
     client.call(&words(line)).unwrap()
+}
+
+/// A reply in a few words, and an error by its code.
+fn brief(reply: &Reply) -> String {
+    match reply {
+        Reply::Null => "nil".to_owned(),
+        Reply::Error(_) => reply.error_code().unwrap().to_owned(),
+        Reply::Array(all) => format!("[{}]", all.iter().map(brief).collect::<Vec<_>>().join(" ")),
+        _ => items(reply).join(" "),
+    }
+}
+
+/// Sends `script`, whose commands are set apart by `; `, as one pipeline.
+#[track_caller]
+fn pipeline(client: &mut Client, script: &str) -> Vec<Reply> {
+    client.pipeline(script.split("; ").map(words)).unwrap()
+}
+
+#[track_caller]
+fn assert_replies(client: &mut Client, script: &str, expected: &str) {
+    let replies = pipeline(client, script);
+    let got: Vec<_> = replies.iter().map(brief).collect();
+    assert_eq!(got.join("; "), expected, "{script}: {replies:?}");
 }
 
 /// Every string and number in a reply, in order.

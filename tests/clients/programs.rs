@@ -49,8 +49,9 @@ fn redis_cli() {
     for mode in ["", "-c", "-3", "-c -3"] {
         assert_eq!(cli(1, mode, "SET a 'one two'\nHSET b f v\nCOUNTER.ADD c 5\n"), "OK\n1\nOK\n");
         assert_eq!(cli(3, mode, "GET a\nHGET b f\nCOUNTER.GET c\n"), "one two\nv\n5\n");
-        assert!(cli(2, &format!("{mode} INCR c"), "").starts_with("ERR INCR needs consensus"));
-        assert_eq!(cli(2, &format!("{mode} DEL a b c"), ""), "3\n");
+        assert_eq!(cli(2, mode, "SET d 1 NX\nSET d 5 NX\nINCR d\n"), "OK\n\n2\n");
+        assert_eq!(cli(1, mode, "MULTI\nINCR d\nGET d\nEXEC\n"), "OK\nQUEUED\nQUEUED\n3\n3\n");
+        assert_eq!(cli(2, &format!("{mode} DEL a b c d"), ""), "4\n");
     }
     let mut keys: Vec<_> = (0..20_000).map(|number| format!("key:{number:05}")).collect();
     let commands: String = keys.iter().map(|key| format!("SET {key} value\r\n")).collect();
@@ -69,10 +70,11 @@ fn redis_benchmark() {
     let cluster = launch();
     let mut client = cluster.client(2).unwrap();
     for mode in ["", "-P 16", "--cluster", "--cluster -P 16"] {
-        let arguments =
-            format!("{mode} -n 3000 -c 12 -r 50 -d 20 --csv -t ping,set,get,sadd,hset,mset");
+        let arguments = format!(
+            "{mode} -n 3000 -c 12 -r 50 -d 20 --csv -t ping,set,get,incr,sadd,hset,spop,mset"
+        );
         let printed = run(&cluster, redis_tool("redis-benchmark", &cluster, 1, &arguments), b"");
-        for test in words("PING_INLINE PING_MBULK SET GET SADD HSET MSET") {
+        for test in words("PING_INLINE PING_MBULK SET GET INCR SADD HSET SPOP MSET") {
             assert!(printed.contains(&format!("\n\"{test}")), "no {test} in:\n{printed}");
         }
         assert!(!printed.contains("WARN") && !printed.contains("ERR"), "{printed}");

@@ -14,13 +14,11 @@ pub fn supported() -> Vec<String> {
     names.map(str::to_owned).collect()
 }
 
-/// The name of each refused command, and what to do instead.
-pub fn refused() -> Vec<(String, String)> {
+/// The names of those that it lists only to refuse them.
+pub fn unsupported() -> Vec<String> {
     let page = reference_page();
-    let (_, table) = page.split_once("| Command | Instead |\n|---|---|\n").unwrap();
-    let rows = table.lines().filter_map(|row| row.trim_matches(['|', ' ']).split_once(" | "));
-    rows.flat_map(|(names, instead)| names.split(", ").map(|name| (name.into(), instead.into())))
-        .collect()
+    let (_, names) = page.split_once("## Not supported").unwrap();
+    names.trim().trim_end_matches('.').split(", ").map(str::to_owned).collect()
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! The same commands go to a cluster and to redis-server. `SEED=n` repeats or varies a run.
 //!
-//! Replies must match byte for byte, except for the order of unordered ones, the text after an
-//! error's prefix, the time that passed before a TTL was read, and a server's account of itself.
+//! Replies must match byte for byte, except for the order of unordered ones, what is drawn at
+//! random, the ends of a few errors, the time that passed before a TTL was read, and a server's
+//! account of itself.
 
+mod draws;
 mod generator;
 mod twins;
 
@@ -16,7 +18,7 @@ use larsm::internals::tools::harness::ClusterSpec;
 
 use self::generator::{Command, Generator};
 use self::twins::{Twins, name_of, show, unordered};
-use crate::{call, items, launch, reference, spec, words};
+use crate::{call, floats, items, launch, reference, spec, words};
 
 const PIPELINES: usize = 3000;
 
@@ -24,16 +26,21 @@ fn command(line: &str) -> Command {
     words(line).into_iter().map(Vec::from).collect()
 }
 
+fn first_seed() -> u64 {
+    std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap())
+}
+
 #[test]
 #[ignore = "needs redis-server"]
 fn every_supported_command_replies_as_redis_does() {
-    let first = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    let first = first_seed();
     let mut exercised = BTreeSet::new();
-    for (seed, shards) in (first..).zip([4, 1, 7]) {
+    for (seed, shards) in (first..).zip([1, 4, 7]) {
         let mut twins = Twins::start(ClusterSpec { shards, ..spec() }, &[]);
         println!("seed {seed}, {shards} shards");
         let mut generator = Generator(Rng::with_seed(seed));
         random_commands(&mut twins, &mut generator);
+        watches(&mut twins, &mut generator);
         counters(&mut twins, &mut generator);
         descriptions(&mut twins);
         println!("{} replies agree", twins.compared);
@@ -41,8 +48,6 @@ fn every_supported_command_replies_as_redis_does() {
     }
     exercised.append(&mut cluster_commands(&mut Generator(Rng::with_seed(first))));
     exercised.append(&mut passwords());
-    // Without MULTI these can only fail, which `random_commands` compares.
-    exercised.extend(["EXEC", "DISCARD"].map(String::from));
     // Redis has nothing like it, so the backup tests judge what it returns.
     let export = call(&mut launch().client(1).unwrap(), "LARSM.EXPORT 0 1 0");
     exercised.extend(export.as_bytes().map(|_| "LARSM.EXPORT".to_owned()));
@@ -53,13 +58,80 @@ fn every_supported_command_replies_as_redis_does() {
 }
 
 fn random_commands(twins: &mut Twins, generator: &mut Generator) {
-    (0..2).for_each(|replica| twins.compare(replica, &[command("HELLO 3")]));
+    (0..2).for_each(|replica| drop(twins.compare(replica, &[command("HELLO 3")])));
     for _ in 0..PIPELINES {
-        let replica = generator.0.usize(..3);
-        twins.compare(replica, &generator.pipeline());
-        if generator.0.u8(..3) == 0 {
-            scan(twins, replica, generator.scan());
+        let (replica, commands) = (generator.0.usize(..3), generator.pipeline());
+        let at_once = if generator.0.u8(..8) == 0 { 1 } else { commands.len() };
+        commands.chunks(at_once).for_each(|part| drop(twins.compare(replica, part)));
+        match generator.0.u8(..4) {
+            0 => {
+                select_everywhere(twins, generator);
+                scan(twins, replica, generator.scan());
+            }
+            1 | 2 => draws::compare(twins, replica, &generator.draw()),
+            _ => {}
         }
+    }
+}
+
+fn select_everywhere(twins: &mut Twins, generator: &mut Generator) {
+    let select = [generator.well_formed("SELECT db")];
+    (0..3).for_each(|replica| drop(twins.compare(replica, &select)));
+}
+
+/// One command, from any connection, comes between WATCH and MULTI. Two could make a key and
+/// delete it again, which only Redis notices.
+fn watches(twins: &mut Twins, generator: &mut Generator) {
+    let (mut ran, mut aborted) = (0, 0);
+    for _ in 0..PIPELINES {
+        let (watcher, other) = (generator.0.usize(..3), generator.0.usize(..3));
+        select_everywhere(twins, generator);
+        twins.compare(other, &generator.pipeline());
+        let step = generator.step();
+        let mut watch =
+            generator.well_formed(if twins.shards == 1 { "WATCH any+" } else { "WATCH any" });
+        if let Some(key) = step[0].get(generator.0.usize(1..=2)) {
+            watch[1].clone_from(key);
+        }
+        // A key that is born expired is made and deleted by one command.
+        let between = if step.len() == 1 { step } else { Vec::new() };
+        let unwatch = (generator.0.u8(..10) == 0).then(|| generator.command("UNWATCH"));
+        let rest: Vec<_> = unwatch.into_iter().chain(generator.transaction()).collect();
+        let replies = if watcher == other {
+            twins.compare(watcher, &[vec![watch], between, rest].concat())
+        } else {
+            twins.compare(watcher, &[watch]);
+            twins.compare(other, &between);
+            twins.compare(watcher, &rest)
+        };
+        match replies[replies.len() - 2] {
+            Reply::Array(_) => ran += 1,
+            Reply::Null => aborted += 1,
+            _ => {}
+        }
+    }
+    println!("{ran} watched transactions ran, and {aborted} were aborted");
+    assert!(ran.min(aborted) > PIPELINES / 100);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn floats_add_up_as_in_redis() {
+    let mut rng = Rng::with_seed(first_seed());
+    let mut twins = Twins::start(ClusterSpec { replicas: 1, shards: 1, ..spec() }, &[]);
+    let odd =
+        floats::odd_texts().into_iter().flat_map(|it| [("0".into(), it.clone()), (it, "1".into())]);
+    let random =
+        (0..20_000).map(|_| (floats::random_text(&mut rng), floats::random_text(&mut rng)));
+    for (value, increment) in odd.chain(random) {
+        let (value, increment) = (&*value, &*increment);
+        let commands = [
+            &["SET", "n", value][..],
+            &["INCRBYFLOAT", "n", increment],
+            &["HSET", "h", "n", value],
+            &["HINCRBYFLOAT", "h", "n", increment],
+        ];
+        twins.compare(0, &commands.map(|it| it.iter().copied().map(Vec::from).collect()));
     }
 }
 
@@ -92,6 +164,7 @@ fn scan(twins: &mut Twins, replica: usize, first: Command) {
 /// Redis has no counters, but INCRBY does the same sums and takes the same arguments.
 fn counters(twins: &mut Twins, generator: &mut Generator) {
     twins.compare(0, &[command("FLUSHALL")]);
+    select_everywhere(twins, generator);
     for _ in 0..300 {
         let (replica, key) = (generator.0.usize(..3), format!("n{}", generator.0.u8(..3)));
         let delta = match generator.0.u8(..10) {
@@ -117,7 +190,7 @@ fn counters(twins: &mut Twins, generator: &mut Generator) {
 /// Where each server speaks of itself, the replies must have the form that clients rely on.
 fn descriptions(twins: &mut Twins) {
     for protocol in ["HELLO 2", "HELLO 3"] {
-        twins.compare(0, &[command(protocol)]);
+        twins.compare(0, &[protocol, "COMMAND GETKEYS SINTERCARD 2 a b LIMIT 1"].map(command));
         for line in
             ["INFO", "INFO server", "CLIENT ID", "COMMAND COUNT", "COMMAND", "COMMAND DOCS get"]
         {
@@ -180,7 +253,7 @@ fn passwords() -> BTreeSet<String> {
                   HELLO 3 AUTH default wrong; GET k; AUTH sesame; GET k; AUTH wrong; GET k; RESET; \
                   GET k; HELLO 3 AUTH default sesame; GET k; RESET; AUTH default sesame; GET k";
     let script: Vec<_> = script.split("; ").map(command).collect();
-    script.chunks(1).for_each(|one| twins.compare(0, one));
+    script.chunks(1).for_each(|one| drop(twins.compare(0, one)));
     twins.compare(1, &script);
     twins.succeeded
 }

@@ -7,13 +7,25 @@ use std::time::{Duration, Instant};
 use larsm::internals::tools::client::{Client, Options, Reply, encode_command};
 use larsm::internals::tools::harness::{Cluster, ClusterSpec, Port, Process};
 
-use super::generator::Command;
+use super::generator::{Command, FAR_FUTURE};
 use crate::wire::Wire;
 use crate::{launch_with, wait_until};
+
+/// The errors that go on in larsm's own words. All others must be Redis's to the letter.
+const OWN_WORDING: &[&str] = &[
+    "ERR unknown command",
+    "ERR unknown subcommand",
+    "ERR string exceeds maximum allowed size",
+    "ERR Client names",
+    "ERR Syntax error in HELLO option",
+];
 
 pub struct Twins {
     /// A connection to each replica, each with its own to Redis, since connections have state.
     wires: Vec<[Wire; 2]>,
+    /// What each connection has queued since its last MULTI.
+    queued: Vec<Vec<Command>>,
+    pub shards: u16,
     /// The names of the commands that both have carried out.
     pub succeeded: BTreeSet<String>,
     pub compared: usize,
@@ -28,13 +40,15 @@ impl Twins {
         let [port, bus] = ports.each_ref().map(|it| it.address().port().to_string());
         let mut redis = Program::new("redis-server");
         redis.args(["--bind", "127.0.0.1", "--port", &port, "--cluster-port", &bus]);
-        redis.args(["--save", "", "--databases", "1"]).args(redis_flags).current_dir(cluster.dir());
+        redis.args(["--save", ""]).args(redis_flags).current_dir(cluster.dir());
         let redis = Process::spawn(redis, &cluster.dir().join("redis.log")).unwrap();
         let address = ports[0].address().to_string();
         wait_until("Redis listens", || Client::connect(&address, &Options::default()).is_ok());
         let pair = |id| [Wire::connect(&cluster.client_address(id)), Wire::connect(&address)];
         Self {
             wires: cluster.ids().map(pair).collect(),
+            queued: cluster.ids().map(|_| Vec::new()).collect(),
+            shards: cluster.spec().shards,
             succeeded: BTreeSet::new(),
             compared: 0,
             longest_exchange: Duration::ZERO,
@@ -63,20 +77,42 @@ impl Twins {
         replies
     }
 
-    pub fn compare(&mut self, replica: usize, commands: &[Command]) {
-        let started = Instant::now();
-        let [ours, theirs] = [0, 1].map(|side| self.send(replica, side, commands));
+    /// Returns larsm's replies. What it turns away with CROSSSLOT must have changed nothing, so
+    /// Redis does not get to run that.
+    pub fn compare(&mut self, replica: usize, commands: &[Command]) -> Vec<Reply> {
+        let (started, has_shards) = (Instant::now(), self.shards > 1);
+        let is_turned_away = |reply: &Reply| has_shards && reply.error_code() == Some("CROSSSLOT");
+        let ours = self.send(replica, 0, commands);
+        let for_redis = commands.iter().zip(&ours).map(|(command, (reply, _))| {
+            match (is_turned_away(reply), &*name_of(command)) {
+                (false, _) => command.clone(),
+                (true, "EXEC") => vec![b"DISCARD".to_vec()],
+                (true, _) => vec![b"PING".to_vec()],
+            }
+        });
+        let theirs = self.send(replica, 1, &for_redis.collect::<Vec<_>>());
         self.longest_exchange = self.longest_exchange.max(started.elapsed());
         for (index, (ours, theirs)) in ours.iter().zip(&theirs).enumerate() {
+            let command = &commands[index];
             assert!(
-                ours.1 == theirs.1 || self.is_equivalent(&commands[index], &ours.0, &theirs.0),
-                "the last of these differs:\n{}\nlarsm: {}\nRedis: {}",
+                ours.1 == theirs.1
+                    || is_turned_away(&ours.0)
+                    || self.is_equivalent(replica, command, &ours.0, &theirs.0),
+                "the last of these differs:\n{}\nlarsm: {}\nRedis: {}\nqueued: {}",
                 commands[..=index].iter().map(show).collect::<Vec<_>>().join("\n"),
                 ours.1,
-                theirs.1
+                theirs.1,
+                self.queued[replica].iter().map(show).collect::<Vec<_>>().join("; ")
             );
-            self.note(&commands[index], &ours.0);
+            if ours.0 == Reply::Status("QUEUED".into()) {
+                self.queued[replica].push(command.clone());
+                continue;
+            } else if name_of(command) == "MULTI" && ours.0 == Reply::ok() {
+                self.queued[replica].clear();
+            }
+            self.note(command, &ours.0);
         }
+        ours.into_iter().map(|(reply, _)| reply).collect()
     }
 
     pub fn note(&mut self, command: &Command, reply: &Reply) {
@@ -87,18 +123,37 @@ impl Twins {
     }
 
     /// The only ways in which the bytes of two replies may differ.
-    fn is_equivalent(&self, command: &Command, ours: &Reply, theirs: &Reply) -> bool {
+    fn is_equivalent(
+        &self,
+        replica: usize,
+        command: &Command,
+        ours: &Reply,
+        theirs: &Reply,
+    ) -> bool {
         // Once when the deadline was set, and once now.
         let drift_ms = 2 * (self.longest_exchange.as_millis() as u64 + 1);
         match (&*name_of(command), ours, theirs) {
-            (_, Reply::Error(_), _) => ours.error_code() == theirs.error_code(),
-            ("PTTL", Reply::Integer(a @ 0..), Reply::Integer(b @ 0..)) => {
-                a.abs_diff(*b) <= drift_ms
+            (_, Reply::Error(a), Reply::Error(b)) => {
+                OWN_WORDING.iter().any(|start| a.starts_with(start) && b.starts_with(start))
             }
-            ("TTL", Reply::Integer(a @ 0..), Reply::Integer(b @ 0..)) => {
-                a.abs_diff(*b) <= drift_ms.div_ceil(1000)
+            ("EXEC", Reply::Array(a), Reply::Array(b)) => {
+                let mut all = self.queued[replica].iter().zip(a.iter().zip(b));
+                a.len() == b.len()
+                    && all.all(|(it, (a, b))| a == b || self.is_equivalent(replica, it, a, b))
             }
-            ("KEYS" | "HKEYS" | "HVALS" | "SMEMBERS", ..) => {
+            // Rounding the last possible deadline overflows in Redis.
+            ("EXPIRETIME", Reply::Integer(a), Reply::Integer(..-2)) => *a == i64::MAX / 1000 + 1,
+            (
+                name @ ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME"),
+                Reply::Integer(a @ 0..),
+                Reply::Integer(b @ 0..),
+            ) => {
+                let unit_ms = if name.starts_with('P') { 1 } else { 1000 };
+                let was_absolute =
+                    name.ends_with("TIME") && *b as u64 >= FAR_FUTURE * 1000 / unit_ms;
+                !was_absolute && a.abs_diff(*b) <= drift_ms.div_ceil(unit_ms)
+            }
+            ("KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF", ..) => {
                 unordered(ours, 1) == unordered(theirs, 1)
             }
             ("HGETALL" | "CONFIG", ..) => unordered(ours, 2) == unordered(theirs, 2),

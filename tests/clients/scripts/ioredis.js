@@ -26,9 +26,7 @@ async function useEveryType(client) {
   assert.deepEqual((await client.smembers("tags")).sort(), ["x", "y"]);
   assert.equal(await client.call("COUNTER.ADD", "hits", 5), "OK");
   assert.equal(await client.call("COUNTER.GET", "hits"), 5);
-  await assert.rejects(client.incr("hits"), /needs consensus/);
   await assert.rejects(client.get("tags"), /WRONGTYPE/);
-  await assert.rejects(client.multi().del("a").exec(), /needs consensus/);
   assert.equal(await client.del("session", "user", "tags", "hits", "a", "b", "missing"), 6);
 
   // A cluster client takes a pipeline only if its keys are on one node.
@@ -41,6 +39,22 @@ async function useEveryType(client) {
   assert.deepEqual((await client.keys("*")).sort(), keys);
   assert.equal(await client.dbsize(), keys.length);
   await client.quit();
+}
+
+async function coordinate(client, rival) {
+  assert.equal(await client.set("lock", "mine", "PX", 100000, "NX"), "OK");
+  assert.equal(await rival.set("lock", "theirs", "PX", 100000, "NX"), null);
+  assert.equal(await client.getdel("lock"), "mine");
+  assert.equal(await rival.set("lock", "theirs", "PX", 100000, "NX"), "OK");
+
+  assert.deepEqual([await client.incr("rate"), await rival.incrby("rate", 2)], [1, 3]);
+  const count = () => client.multi().incr("rate").expire("rate", 100).exec();
+  assert.deepEqual(await count(), [[null, 4], [null, 1]]);
+  await client.watch("rate");
+  await rival.incr("rate");
+  assert.equal(await count(), null);
+  assert.equal(await client.get("rate"), "5");
+  await Promise.all([client.quit(), rival.quit()]);
 }
 
 async function failOver(client) {
@@ -63,6 +77,7 @@ async function main() {
   if (mode === "failover") return failOver(connect({}));
   for (const options of [{}, { protocol: 2, connectionName: "script" }]) {
     await useEveryType(connect(options));
+    await coordinate(connect(options), connect(options));
   }
 }
 

@@ -44,7 +44,6 @@ def use_every_type(client):
     client.execute_command("COUNTER.ADD", "hits", 5)
     assert client.execute_command("COUNTER.GET", "hits") == 5
     assert client.delete("session", "user", "tags", "hits", "{m}a", "{m}b", "missing") == 6
-    fails_with("needs consensus", lambda: client.incr("hits"))
 
     keys = [b"key:%d" % number for number in range(200)]
     pipeline = client.pipeline(transaction=False)
@@ -53,7 +52,6 @@ def use_every_type(client):
     assert pipeline.execute()[1::2] == keys
     fails_with("WRONGTYPE", lambda: client.sadd(keys[0], "x"))
     if mode == "plain":
-        fails_with("needs consensus", client.pipeline().delete(keys[0]).execute)
         one_node = {}
     else:
         assert len(client.get_primaries()) == len(nodes)
@@ -62,6 +60,31 @@ def use_every_type(client):
     assert sorted(client.scan_iter(**one_node)) == sorted(keys)
     assert sorted(client.keys(**one_node)) == sorted(keys)
     assert client.dbsize(**one_node) == len(keys)
+
+
+def coordinate(client, rival):
+    # Lock.release() is a script, so the key is deleted instead.
+    assert client.lock("lock", timeout=100).acquire(blocking=False)
+    assert not rival.lock("lock", timeout=100).acquire(blocking=False)
+    assert client.delete("lock") == 1
+    assert rival.lock("lock", timeout=100).acquire(blocking=False)
+
+    assert [client.incr("rate"), rival.incr("rate", 2)] == [1, 3]
+    assert client.pipeline(transaction=True).incr("rate").expire("rate", 100).execute() == [4, True]
+    assert client.incrbyfloat("rate", 0.5) == 4.5
+
+    client.mset({"{bank}a": 10, "{bank}b": 0})
+    balances = []
+
+    def move_everything(pipeline):
+        balances.append(int(pipeline.get("{bank}a")))
+        if len(balances) == 1:
+            rival.incr("{bank}a")
+        pipeline.multi()
+        pipeline.decrby("{bank}a", balances[-1]).incrby("{bank}b", balances[-1])
+
+    assert client.transaction(move_everything, "{bank}a") == [0, 11]
+    assert balances == [10, 11]
 
 
 def fail_over(client):
@@ -84,4 +107,5 @@ if mode == "failover":
 else:
     for options in [{}, {"protocol": 2}, {"protocol": 3, "client_name": "script"}]:
         use_every_type(connect(**options))
+        coordinate(connect(**options), connect(**options))
 print("passed")

@@ -44,9 +44,20 @@ fn use_every_type(client: &mut impl Commands) -> RedisResult<()> {
     assert_eq!(client.smembers::<_, BTreeSet<u8>>("tags")?, [1, 2].into());
     cmd("COUNTER.ADD").arg("hits").arg(5).exec(client)?;
     assert_eq!(cmd("COUNTER.GET").arg("hits").query::<i64>(client)?, 5);
-    assert!(client.incr::<_, _, i64>("hits", 1).unwrap_err().to_string().contains("consensus"));
     assert_eq!(client.get::<_, String>("tags").unwrap_err().code(), Some("WRONGTYPE"));
     assert_eq!(client.del::<_, u8>(&["session", "user", "tags", "hits", "a", "b", "none"])?, 6);
+    lock_and_count(client)
+}
+
+fn lock_and_count(client: &mut impl Commands) -> RedisResult<()> {
+    let mut lock = cmd("SET");
+    lock.arg(&["lock", "mine", "NX", "PX", "100000"]);
+    assert_eq!([lock.query::<bool>(client)?, lock.query(client)?], [true, false]);
+    assert_eq!([client.incr::<_, _, i64>("rate", 1)?, client.incr("rate", 2)?], [1, 3]);
+    let mut count = pipe();
+    count.atomic().incr("rate", 1).expire("rate", 100);
+    assert_eq!(count.query::<(i64, bool)>(client)?, (4, true));
+    assert_eq!(client.del::<_, u8>(&["lock", "rate"])?, 2);
     Ok(())
 }
 
@@ -55,8 +66,16 @@ fn plain(mut client: redis::Connection) -> RedisResult<()> {
     let mut pipeline = pipe();
     (0..KEYS).for_each(|number| _ = pipeline.set(number, number).ignore().get(number));
     assert_eq!(pipeline.query::<Vec<usize>>(&mut client)?, Vec::from_iter(0..KEYS));
-    // Not `pipe().atomic()`: when MULTI itself is refused, a debug build of the crate overflows.
-    assert!(pipe().cmd("MULTI").del(0).cmd("EXEC").exec(&mut client).is_err());
+    // The first attempt changes the key that it watches, so there must be a second.
+    let mut attempts = 0;
+    let (sum,): (usize,) = redis::transaction(&mut client, &[7], |client, transaction| {
+        attempts += 1;
+        if attempts == 1 {
+            let () = client.set(7, 70)?;
+        }
+        transaction.incr(7, 1).query(client)
+    })?;
+    assert_eq!((attempts, sum), (2, 71));
     let found = client.scan::<usize>()?.collect::<RedisResult<BTreeSet<_>>>()?;
     assert_eq!(found, (0..KEYS).collect());
     Ok(())

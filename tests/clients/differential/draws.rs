@@ -1,0 +1,43 @@
+//! Commands that draw at random. The servers draw differently, but as many and from the same things.
+
+use larsm::internals::tools::client::Reply;
+
+use super::generator::Command;
+use super::outline;
+use super::twins::{Twins, name_of, show, unordered};
+
+pub fn compare(twins: &mut Twins, replica: usize, command: &Command) {
+    let (name, key) = (name_of(command), command.get(1).cloned().unwrap_or_default());
+    let (listing, width) = match (&*name, command.len()) {
+        ("RANDOMKEY", _) => (super::command("KEYS *"), 1),
+        ("HRANDFIELD", 4) => (vec![b"HGETALL".to_vec(), key.clone()], 2),
+        ("HRANDFIELD", _) => (vec![b"HKEYS".to_vec(), key.clone()], 1),
+        _ => (vec![b"SMEMBERS".to_vec(), key.clone()], 1),
+    };
+    let all = twins.compare(replica, std::slice::from_ref(&listing)).remove(0);
+    let [ours, theirs] = twins.ask(replica, command);
+    let context = format!("{}\nlarsm: {ours:?}\nRedis: {theirs:?}\nof: {all:?}", show(command));
+    assert_eq!(outline(&ours), outline(&theirs), "{context}");
+    if ours.error_code().is_some() {
+        return assert_eq!(ours, theirs, "{context}");
+    }
+    let [ours, theirs] = [ours, theirs].map(|reply| strings(&reply));
+    let (_, all) = unordered(&all, width);
+    let (_, drawn) = unordered(&Reply::Array(ours.iter().map(Reply::bulk).collect()), width);
+    assert!(drawn.iter().all(|it| all.contains(it)), "{context}");
+    let may_repeat = command.get(2).is_some_and(|count| count.starts_with(b"-"));
+    assert!(may_repeat || drawn.windows(2).all(|it| it[0] != it[1]), "{context}");
+
+    if name == "SPOP" && (1..all.len()).contains(&ours.len()) {
+        let undo = [vec![b"SADD".to_vec(), key.clone()], theirs].concat();
+        twins.send(replica, 1, &[undo, [vec![b"SREM".to_vec(), key], ours].concat()]);
+    }
+    twins.compare(replica, &[listing]);
+}
+
+fn strings(reply: &Reply) -> Vec<Vec<u8>> {
+    match reply {
+        Reply::Array(all) | Reply::Set(all) => all.iter().flat_map(strings).collect(),
+        _ => reply.as_bytes().map(Vec::from).into_iter().collect(),
+    }
+}
