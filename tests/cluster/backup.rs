@@ -10,8 +10,8 @@ use larsm::internals::tools::client::Reply;
 use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
 use crate::load::Load;
-use crate::sample;
 use crate::support::*;
+use crate::{databases, sample};
 
 fn backup_command(cluster: &Cluster, file: &Path) -> Command {
     let mut command = Command::new(LARSM);
@@ -47,6 +47,7 @@ pub fn launch_from(spec: ClusterSpec, file: &Path) -> Cluster {
 fn launch_with_sample(spec: ClusterSpec) -> Cluster {
     let cluster = launch(spec);
     sample::write(&mut cluster.client(1).unwrap(), "a:");
+    databases::write(&mut cluster.client(1).unwrap(), "a:");
     cluster
 }
 
@@ -56,6 +57,7 @@ fn a_backup_under_load_restores_into_any_size_and_shard_count() {
     // A set that takes several chunks.
     let members: String = (0..20_000).map(|number| format!(" member:{number}")).collect();
     assert_eq!(ask(&cluster, 2, &format!("SADD large{members}")), Reply::Integer(20_000));
+    assert_eq!(ask(&cluster, 2, "EXPIREAT large 7258118400"), Reply::Integer(1));
     let load = Load::start(&cluster);
     let acknowledged = AtomicI64::new(0);
     let mut writer = cluster.client(3).unwrap();
@@ -77,7 +79,9 @@ fn a_backup_under_load_restores_into_any_size_and_shard_count() {
         let restored = launch_from(ClusterSpec { shards, ..spec(replicas) }, &file);
         let mut client = restored.client(replicas).unwrap();
         sample::assert_present(&mut client, "a:");
+        databases::assert_present(&mut client, "a:");
         assert_eq!(call(&mut client, &format!("EXISTS{keys}")), Reply::Integer(before));
+        assert_eq!(call(&mut client, "EXPIRETIME large"), Reply::Integer(7_258_118_400));
         assert_eq!(call(&mut client, &format!("SREM large{members}")), Reply::Integer(20_000));
         assert_eq!(call(&mut client, "COUNTER.ADD a:counter 2"), Reply::ok());
         assert_eq!(ask(&restored, 1, "COUNTER.GET a:counter"), Reply::Integer(-40));
@@ -132,6 +136,7 @@ fn a_cluster_in_memory_starts_from_a_backup_only_when_it_is_new() {
     let mut replicas = Vec::from_iter(cluster.ids().map(serve));
     cluster.ids().for_each(|id| wait_for_state(&cluster, id, "serving"));
     sample::assert_present(&mut cluster.client(2).unwrap(), "a:");
+    databases::assert_present(&mut cluster.client(2).unwrap(), "a:");
 
     assert_eq!(ask(&cluster, 1, "DEL a:string"), Reply::Integer(1));
     replicas.truncate(2);
@@ -175,6 +180,7 @@ fn resharding_keeps_every_write_even_if_a_restore_is_interrupted() {
     for id in cluster.ids() {
         assert_eq!(figure(&cluster, id, "larsm_shards"), 5);
         sample::assert_present(&mut cluster.client(id).unwrap(), "a:");
+        databases::assert_present(&mut cluster.client(id).unwrap(), "a:");
         assert_eq!(ask(&cluster, id, "GET last"), Reply::bulk(&value));
         assert_eq!(ask(&cluster, id, "DBSIZE"), Reply::Integer(sample::KEYS + 1));
     }

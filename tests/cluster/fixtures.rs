@@ -1,106 +1,124 @@
 //! Files of every format that has been released, which every later version must open.
-//!
-//! In `cluster`, replicas 1 and 2 of three hold the sample twice, once in the snapshot and once in
-//! the log, and replica 3 is empty. `flushed` is a cluster of one with a flush in its log.
+//! `new_fixtures` says how each came about.
 
-use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use larsm::internals::storage::FORMAT;
 use larsm::internals::tools::client::Reply;
 use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 
-use crate::backup::{back_up, launch_from};
-use crate::sample;
+use crate::backup::launch_from;
+use crate::in_flight::{Outcome, assert_outcome};
 use crate::support::*;
+use crate::{databases, sample};
 
-const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
-
-fn one_shard(replicas: u32) -> ClusterSpec {
-    ClusterSpec { shards: 1, ..spec(replicas) }
+fn fixture(format: u32, name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}/{name}"))
 }
 
-fn open(name: &str, replicas: u32) -> Cluster {
-    let mut cluster = prepare(one_shard(replicas));
-    copy_dir(&Path::new(FORMAT_1).join(name), cluster.dir());
-    start(&mut cluster, &Vec::from_iter(1..=replicas));
+fn open(format: u32, name: &str, replicas: u32, started: &[u32]) -> Cluster {
+    let mut cluster = prepare(ClusterSpec { shards: 1, ..spec(replicas) });
+    copy_dir(&fixture(format, name), cluster.dir());
+    start(&mut cluster, started);
     cluster
 }
 
-fn assert_holds(cluster: &Cluster, prefixes: &[&str]) {
+fn kill_and_restart(cluster: &mut Cluster) {
+    cluster.ids().for_each(|id| cluster.kill(id));
+    start(cluster, &Vec::from_iter(cluster.ids()));
+}
+
+fn assert_unharmed(cluster: &Cluster) {
+    for id in cluster.ids() {
+        let log = cluster.log(id);
+        assert!(!log.contains("damaged") && !log.contains("other results"), "{log}");
+    }
+}
+
+fn assert_holds(cluster: &Cluster, format: u32, prefixes: &[&str]) {
     for id in cluster.ids() {
         let mut client = cluster.client(id).unwrap();
-        prefixes.iter().for_each(|prefix| sample::assert_present(&mut client, prefix));
+        for prefix in prefixes {
+            sample::assert_present(&mut client, prefix);
+            if format > 1 {
+                databases::assert_present(&mut client, prefix);
+            }
+        }
         assert_eq!(
             call(&mut client, "DBSIZE"),
             Reply::Integer(prefixes.len() as i64 * sample::KEYS)
         );
-        assert!(!cluster.log(id).contains("damaged"));
+    }
+    assert_unharmed(cluster);
+}
+
+#[test]
+fn data_directories_of_every_format_open_and_take_writes() {
+    for format in 1..=FORMAT {
+        let mut cluster = open(format, "cluster", 3, &[1, 2, 3]);
+        assert_holds(&cluster, format, &["snapshot:", "log:"]);
+        sample::write(&mut cluster.client(1).unwrap(), "new:");
+        databases::write(&mut cluster.client(2).unwrap(), "new:");
+        kill_and_restart(&mut cluster);
+        assert_holds(&cluster, format, &["snapshot:", "log:", "new:"]);
+        databases::assert_present(&mut cluster.client(3).unwrap(), "new:");
+
+        assert_holds(&open(format, "flushed", 1, &[1]), format, &["log:"]);
     }
 }
 
 #[test]
-fn data_directories_of_format_1_open_and_take_writes() {
-    let mut cluster = open("cluster", 3);
-    assert_holds(&cluster, &["snapshot:", "log:"]);
-    sample::write(&mut cluster.client(1).unwrap(), "new:");
-    cluster.ids().for_each(|id| cluster.kill(id));
-    start(&mut cluster, &[1, 2, 3]);
-    assert_holds(&cluster, &["snapshot:", "log:", "new:"]);
-
-    assert_holds(&open("flushed", 1), &["log:"]);
-}
-
-#[test]
-fn a_backup_of_format_1_restores() {
-    assert_holds(
-        &launch_from(spec(1), &Path::new(FORMAT_1).join("backup")),
-        &["snapshot:", "log:"],
-    );
-}
-
-#[test]
-#[ignore = "writes fixtures of the current format under target/tmp, for when there is a new one"]
-fn write_fixtures() {
-    let out = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("format-{FORMAT}"));
-    let _ = fs::remove_dir_all(&out);
-    let keep = |cluster: &mut Cluster, id, name: &str| {
-        stop(cluster, id);
-        let copy = out.join(name).join(format!("replica-{id}"));
-        copy_dir(&cluster.data_dir(id), &copy);
-        ["lock", "reserve"].iter().for_each(|name| fs::remove_file(copy.join(name)).unwrap());
-        for log in files(&copy.join("shard-0"), "log-") {
-            fs::write(&log, read_trimmed(&log)).unwrap();
-        }
-    };
-    let write_and_flush = |cluster: &Cluster| {
-        assert_eq!(ask(cluster, 1, "SET flushed value"), Reply::ok());
-        assert_eq!(ask(cluster, 1, "FLUSHALL"), Reply::ok());
-    };
-
-    let mut alone = launch(one_shard(1));
-    write_and_flush(&alone);
-    sample::write(&mut alone.client(1).unwrap(), "log:");
-    keep(&mut alone, 1, "flushed");
-
-    // With a replica down, tombstones stay. Overwrites fill the logs until snapshots are taken.
-    let mut cluster = launch(one_shard(3));
-    cluster.wipe(3).unwrap();
-    write_and_flush(&cluster);
-    let mut client = cluster.client(1).unwrap();
-    sample::write(&mut client, "snapshot:");
-    let shards = [1, 2].map(|id| cluster.data_dir(id).join("shard-0"));
-    let filler = format!("SET filler {}", "f".repeat(2000));
-    while shards.iter().any(|shard| !shard.join("log-00000002").exists()) {
-        assert_eq!(call(&mut client, &filler), Reply::ok());
+fn backups_of_every_format_restore_into_any_shard_count() {
+    for (format, shards) in (1..=FORMAT).flat_map(|format| [(format, 1), (format, 4)]) {
+        let mut cluster =
+            launch_from(ClusterSpec { shards, ..spec(1) }, &fixture(format, "backup"));
+        assert_holds(&cluster, format, &["snapshot:", "log:"]);
+        kill_and_restart(&mut cluster);
+        assert_holds(&cluster, format, &["snapshot:", "log:"]);
     }
-    wait_until("the first logs go", || shards.iter().all(|it| files(it, "").len() == 3));
-    assert_eq!(call(&mut client, "DEL filler"), Reply::Integer(1));
-    sample::write(&mut cluster.client(2).unwrap(), "log:");
-    let backup = back_up(&cluster, "backup");
-    fs::copy(backup, out.join("backup")).unwrap();
-    [1, 2].into_iter().for_each(|id| keep(&mut cluster, id, "cluster"));
-    cluster.start(3).unwrap();
-    wait_for_state(&cluster, 3, "forming");
-    keep(&mut cluster, 3, "cluster");
+}
+
+#[test]
+fn directories_killed_with_writes_in_flight_open_whichever_majority_comes_first() {
+    let orders = [[1, 2, 3], [1, 3, 2], [2, 3, 1]];
+    for (format, order) in (1..=FORMAT).flat_map(|format| orders.map(|it| (format, it))) {
+        println!("format {format}, started in the order {order:?}");
+        let assert_holds = |cluster: &Cluster, ids: &[u32], on_second: Outcome| {
+            for client in ids.iter().map(|&id| cluster.client(id)) {
+                let client = &mut client.unwrap();
+                sample::assert_present(client, "early:");
+                sample::assert_present(client, "missed:");
+                assert_eq!(call(client, "EXISTS doomed filler"), Reply::Integer(0));
+                assert_outcome(client, "on-both:", Outcome::Applied);
+                assert_outcome(client, "on-second:", on_second);
+            }
+        };
+        let mut cluster = open(format, "killed", 3, &order[..2]);
+        let at_first = if order[2] == 2 { Outcome::Lost } else { Outcome::Applied };
+        assert_holds(&cluster, &order[..2], at_first);
+
+        // Writes of format 1 that come after the fence are void. Ordered ones are merely late.
+        let at_last = if format == 1 { at_first } else { Outcome::Applied };
+        start(&mut cluster, &order[2..]);
+        assert_eq!(ask(&cluster, order[2], "INCR starts"), Reply::Integer(1));
+        assert_holds(&cluster, &order, at_last);
+        assert!(figure(&cluster, 3, "larsm_transfers_received") > 0);
+
+        kill_and_restart(&mut cluster);
+        assert_eq!(ask(&cluster, 3, "INCR starts"), Reply::Integer(2));
+        assert_holds(&cluster, &order, at_last);
+        assert_unharmed(&cluster);
+    }
+}
+
+#[test]
+fn a_flush_in_flight_takes_what_came_before_it_and_nothing_after() {
+    for format in 1..=FORMAT {
+        let mut cluster = open(format, "killed-flushing", 3, &[2, 3]);
+        assert_eq!(ask(&cluster, 3, "DBSIZE"), Reply::Integer(0));
+        sample::write(&mut cluster.client(3).unwrap(), "new:");
+        databases::write(&mut cluster.client(3).unwrap(), "new:");
+        kill_and_restart(&mut cluster);
+        assert_holds(&cluster, FORMAT, &["new:"]);
+    }
 }

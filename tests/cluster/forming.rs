@@ -95,7 +95,8 @@ fn a_caller_with_another_protocol_is_named() {
     let mut cluster = launch(in_memory(1));
     for (preamble, complaint) in [
         (&b"LARSM\xff\0\0\0"[..], "the protocol version differs: 255 there"),
-        (b"LARSM\x01\x01\0\0", "TLS between peers differs"),
+        (b"LARSM\x01\0\0\0", "the protocol version differs: 1 there"),
+        (b"LARSM\x02\x01\0\0", "TLS between peers differs"),
         (b"*1\r\n$4\r\nPING\r\n", "are `client` and `peer` mixed up?"),
     ] {
         let mut caller = TcpStream::connect(cluster.peer_address(1)).unwrap();

@@ -3,11 +3,17 @@
 mod availability;
 mod backup;
 mod damage;
+mod databases;
 mod dev;
 mod directories;
+mod fences;
 mod fixtures;
 mod forming;
+mod in_flight;
 mod load;
+mod marking;
+mod new_fixtures;
 mod recovery;
 mod sample;
 mod support;
+mod upgrade;

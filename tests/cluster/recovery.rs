@@ -224,32 +224,3 @@ fn a_transfer_survives_the_death_of_either_end() {
         assert!(rounds.any(was_interrupted), "no transfer was interrupted");
     }
 }
-
-#[test]
-fn tombstones_wait_for_a_dead_replica_then_go_and_no_key_returns() {
-    let mut cluster = launch(spec(3));
-    let names: String = (0..500).map(|number| format!(" name:{number}")).collect();
-    let pairs: String = (0..500).map(|number| format!(" name:{number} value")).collect();
-    for line in [format!("MSET{pairs}"), format!("SADD set kept{names}")] {
-        ask(&cluster, 3, &line).into_result().unwrap();
-    }
-    cluster.kill(3);
-    assert_eq!(ask(&cluster, 1, &format!("DEL{names}")), Reply::Integer(500));
-    assert_eq!(ask(&cluster, 2, &format!("SREM set{names}")), Reply::Integer(500));
-    wait_until("there are tombstones", || figure(&cluster, 1, "larsm_tombstones") == 500);
-
-    start(&mut cluster, &[3]);
-    for id in cluster.ids() {
-        assert_eq!(ask(&cluster, id, "DBSIZE"), Reply::Integer(1));
-        wait_until("they are collected, in the set too", || {
-            figure(&cluster, id, "larsm_tombstones") == 0
-                && figure(&cluster, id, "used_memory") < 2000
-        });
-    }
-    cluster.ids().for_each(|id| cluster.kill(id));
-    start(&mut cluster, &[1, 2, 3]);
-    for id in cluster.ids() {
-        assert_eq!(ask(&cluster, id, "KEYS *"), Reply::Array(vec![Reply::bulk("set")]));
-        assert_eq!(ask(&cluster, id, "SMEMBERS set"), Reply::Array(vec![Reply::bulk("kept")]));
-    }
-}

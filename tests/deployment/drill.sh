@@ -2,6 +2,7 @@
 # Follows docs/operations.md, block by block, on servers that are network and mount namespaces.
 # A client writes throughout, and every write that was acknowledged must survive every step.
 # Usage, as root: drill.sh [LARSM_BINARY]. Needs ip, nft, openssl, curl, redis-cli and python3.
+# If LARSM_FORMAT_1_BINARY is set, that binary is deployed first, and then upgraded.
 set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
@@ -11,7 +12,8 @@ checkout=$(cd "$here/../.." && pwd)
 if [ -z "${DRILL:-}" ]; then
     DRILL=$(mktemp -d)
     trap 'rm -rf "$DRILL"' EXIT
-    cp "${1:-$checkout/target/debug/larsm}" "$DRILL/larsm"
+    cp "${1:-$checkout/target/debug/larsm}" "$DRILL/larsm.new"
+    cp "${LARSM_FORMAT_1_BINARY:-$DRILL/larsm.new}" "$DRILL/larsm"
     DRILL=$DRILL unshare --net --mount --pid --fork --kill-child --mount-proc "$0"
     exit
 fi
@@ -127,6 +129,7 @@ SCRIPT
     [ "$(redis 10.0.0.1 set greeting changed)" = OK ] || fail "the majority refuses"
     redis 10.0.0.3 get greeting | grep ^CLUSTERDOWN || fail "the minority answers a read"
     redis 10.0.0.3 set minority 1 | grep ^CLUSTERDOWN || fail "the minority takes a write"
+    redis 10.0.0.3 incr minority | grep ^CLUSTERDOWN || fail "the minority takes an ordered write"
     curl -si http://10.0.0.3:7201/readyz | grep ' 503 ' || fail "the minority says it is ready"
     local status='larsm status --config /etc/larsm/larsm.toml'
     on 1 <<< "$status"
@@ -150,6 +153,11 @@ trap show_logs_on_failure EXIT
 follow Deploy 1 2 3
 keep_writing &
 require_every_write 1 2 3
+mv "$DRILL/larsm.new" "$DRILL/larsm"
+follow Upgrade 1 2 3
+require_every_write 1 2 3
+[ "$(redis 10.0.0.1 -n 3 hincrby visits page 7)" = 7 ] || fail "an ordered command is refused"
+[ "$(redis 10.0.0.2 -n 3 expireat visits 7258118400)" = 1 ] || fail "a hash takes no TTL"
 follow Monitor 1
 partition
 require_every_write 1 2 3
@@ -181,6 +189,8 @@ follow "Back up" 1 2
 follow Reshard 2
 follow Restore 1 2 3 4
 redis 10.0.0.4 info | grep larsm_shards:4 || fail "the shard count has not changed"
+[ "$(redis 10.0.0.4 -n 3 hget visits page) $(redis 10.0.0.4 -n 3 expiretime visits)" = "7 7258118400" ] ||
+    fail "the backup has lost a hash in another database, or its TTL"
 require_every_write 1 2 3
 
 [ "$(sort -u "$DRILL/followed" | wc -l)" = "$(grep -c '^```sh$' "$checkout/docs/operations.md")" ] ||

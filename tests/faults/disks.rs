@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::time::Duration;
 
 use larsm::internals::tools::client::Reply;
@@ -143,6 +144,37 @@ fn deletes_stop_short_of_the_last_of_the_reserve_so_that_reads_and_flushall_go_o
     assert_eq!(insist(&cluster, 1, "FLUSHALL"), Reply::ok());
     let mut client = cluster.client(1).unwrap();
     wait_until("it takes new data", || set(&mut client, 1, 10) == Reply::ok());
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_directory_of_format_1_on_a_full_disk_is_upgraded_from_the_reserve_or_left_as_it_was() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1/flushed/replica-1");
+    for has_reserve in [true, false] {
+        let (volume, mut cluster) =
+            (Volume::new(64), prepare(ClusterSpec { shards: 1, ..spec(1) }));
+        volume.hold(&cluster, 1);
+        let dir = cluster.data_dir(1);
+        copy_dir(Path::new(fixture), &dir);
+        fs::write(dir.join("reserve"), vec![0; if has_reserve { 16 * MIB } else { 0 }]).unwrap();
+        let filler = fill(&volume.root());
+        if has_reserve {
+            start(&mut cluster, &[1]);
+            assert_error(&ask(&cluster, 1, "SET new value"), "OOM", "the disk is full");
+            assert_eq!(ask(&cluster, 1, "HGET log:hash a"), Reply::bulk("4"));
+            assert_eq!(ask(&cluster, 1, "DEL log:set"), Reply::Integer(1));
+            cluster.kill(1);
+        } else {
+            expect_exit(as_replica("serve", &cluster, 1, &dir), 1, "No space left on device");
+        }
+        let identity = fs::read_to_string(dir.join("identity")).unwrap();
+        assert_eq!(identity.contains("format = 1"), !has_reserve, "{identity}");
+
+        fs::remove_file(filler).unwrap();
+        start(&mut cluster, &[1]);
+        assert_eq!(ask(&cluster, 1, "HINCRBY log:hash a 1"), Reply::Integer(5));
+        assert_eq!(ask(&cluster, 1, "EXISTS log:set"), Reply::Integer((!has_reserve).into()));
+    }
 }
 
 #[test]

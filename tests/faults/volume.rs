@@ -1,12 +1,15 @@
 //! Small file systems of a test's own, to fill, starve and freeze.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
+use std::iter;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use larsm::internals::tools::harness::Cluster;
 use tempfile::TempDir;
+
+const BLOCK: usize = 4096;
 
 #[track_caller]
 pub fn run(program: &str, options: &[&str], paths: &[&Path]) {
@@ -17,8 +20,14 @@ pub fn run(program: &str, options: &[&str], paths: &[&Path]) {
 /// Takes all the free space of a file system, until the returned file is deleted.
 pub fn fill(directory: &Path) -> PathBuf {
     let filler = directory.join("filler");
-    let error = io::copy(&mut io::repeat(1), &mut File::create(&filler).unwrap()).unwrap_err();
-    assert_eq!(error.kind(), io::ErrorKind::StorageFull);
+    let mut file = File::create(&filler).unwrap();
+    // A sync gives back the blocks that were set aside for delayed writes and not needed.
+    for _ in 0..3 {
+        let error =
+            iter::repeat_with(|| file.write_all(&[1; BLOCK])).find_map(Result::err).unwrap();
+        assert_eq!(error.kind(), io::ErrorKind::StorageFull);
+        file.sync_all().unwrap();
+    }
     filler
 }
 

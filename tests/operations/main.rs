@@ -2,6 +2,7 @@
 
 mod backups;
 mod certificates;
+mod digests;
 mod drivers;
 mod limits;
 mod loading;

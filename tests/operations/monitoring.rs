@@ -1,6 +1,7 @@
 //! Metrics, probes, `larsm status` and logs.
 
-use larsm::internals::tools::harness::Cluster;
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -54,7 +55,6 @@ fn metrics_follow_the_work() {
         assert!(metric(&cluster, 1, series) > 0.0, "{series}");
     }
 
-    // A replica that is down falls behind, and keeps tombstones from being collected.
     cluster.kill(3);
     client.call(&["DEL", "0", "1", "2"]).unwrap().into_result().unwrap();
     eventually("the loss shows", || {
@@ -62,7 +62,27 @@ fn metrics_follow_the_work() {
             && metric(&cluster, 1, "larsm_peer_lag_sequences{peer=\"3\"}") > 0.0
             && metric(&cluster, 1, "larsm_keys") == 17.0
     });
-    assert_eq!(metric(&cluster, 1, "larsm_tombstones"), 3.0);
+    assert_eq!(metric(&cluster, 1, "larsm_tombstones"), 0.0);
+}
+
+#[test]
+fn metrics_count_ordered_commands_and_plain_ones_make_no_mark() {
+    let cluster = launch(ClusterSpec { shards: 1, ..spec(1, "") });
+    let mut client = cluster.client(1).unwrap();
+    let mut call = |line: &str| client.call(&Vec::from_iter(line.split(' '))).unwrap();
+    let totals = || {
+        ["ordered_requests", "marks", "claims", "cuts", "fences", "voided_requests"]
+            .map(|name| metric(&cluster, 1, &format!("larsm_{name}_total")) as u64)
+    };
+    assert_eq!([call("SET key 1"), call("GET key")], [Reply::ok(), Reply::bulk("1")]);
+    eventually("they show", || metric(&cluster, 1, "larsm_request_duration_seconds_count") == 2.0);
+    assert_eq!(totals(), [0; 6]);
+
+    // The first takes a claim and a cut, and is a fence.
+    (2..7).for_each(|number| assert_eq!(call("INCR key"), Reply::Integer(number)));
+    eventually("they are counted", || totals() == [5, 6, 1, 5, 1, 0]);
+    assert_eq!(call("FLUSHALL"), Reply::ok());
+    eventually("it is a fence", || totals() == [6, 7, 1, 6, 2, 0]);
 }
 
 #[test]
