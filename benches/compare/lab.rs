@@ -25,20 +25,29 @@ impl<'a> Lab<'a> {
         systems.iter().copied().filter(|system| !is_left_out(system)).collect()
     }
 
-    /// The medians for each load, and within that for each system. The systems run side by side
-    /// and take turns, starting with a different one each round, so that drift hits them alike.
+    /// [`alternate`](Self::alternate), on new servers.
     pub fn compare(
         &self,
         systems: &[System],
         replicas: u32,
         loads: &[Load],
     ) -> Result<Vec<Vec<Figures>>> {
-        let mut servers = Vec::new();
-        for &system in systems {
+        self.alternate(&mut self.start(systems, replicas)?, loads)
+    }
+
+    /// Starts the systems side by side, and writes the keys that the loads read.
+    pub fn start(&self, systems: &[System], replicas: u32) -> Result<Vec<Servers>> {
+        let start = |&system| {
             let started = Servers::start(system, replicas, self.args)?;
-            load::preload(&started, self.args)?;
-            servers.push(started);
-        }
+            load::preload(&started, self.args).map(|()| started)
+        };
+        systems.iter().map(start).collect()
+    }
+
+    /// The medians for each load, and within that for each system. The systems take turns, starting
+    /// with a different one each round, so that drift hits them alike.
+    pub fn alternate(&self, servers: &mut [Servers], loads: &[Load]) -> Result<Vec<Vec<Figures>>> {
+        let systems: Vec<_> = servers.iter().map(|it| it.system).collect();
         let mut runs = vec![vec![Vec::new(); systems.len()]; loads.len()];
         for round in 0..self.args.rounds as usize {
             for (load, runs) in loads.iter().zip(&mut runs) {

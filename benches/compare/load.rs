@@ -70,6 +70,10 @@ impl Report {
 }
 
 impl Load {
+    pub const fn benchmark(flags: &'static str, usual_rate: f64) -> Self {
+        Self::RedisBenchmark { flags, usual_rate }
+    }
+
     pub fn run(self, servers: &mut Servers, args: &Args) -> Result<Figures> {
         let figures = match self {
             Self::Clients { count, reads } => {

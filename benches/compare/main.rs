@@ -1,11 +1,14 @@
 //! Measures larsm beside redis-server and etcd: `cargo bench --bench compare -- --help`.
 
+mod baseline;
 mod failure;
 mod lab;
 mod load;
+mod memory;
 mod round_trips;
 mod servers;
 mod sweeps;
+mod takeover;
 mod targets;
 
 use std::fs;
@@ -23,8 +26,9 @@ const SCRATCH_DIR: &str = env!("CARGO_TARGET_TMPDIR");
 
 const EXAMPLES: &str = "\
 Examples:
-  cargo bench --bench compare                                 everything, in about six minutes
+  cargo bench --bench compare                                 everything, in about eight minutes
   cargo bench --bench compare -- targets --seconds 3 --rounds 5
+  cargo bench --bench compare -- baseline --baseline /usr/bin/larsm --no-etcd
   cargo bench --bench compare -- clients reads --no-etcd --larsm /usr/bin/larsm";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -41,6 +45,12 @@ enum Experiment {
     Reads,
     /// 3, 5, 7 and 9 replicas, at 500 clients
     Replicas,
+    /// The longest stall of INCRs when each of three replicas is killed or frozen
+    Takeover,
+    /// GET and SET against the older larsm binary of --baseline
+    Baseline,
+    /// Resident memory for hash fields, set members and small hashes, against Redis
+    Memory,
 }
 
 /// Measure larsm beside redis-server and etcd, all on this host
@@ -71,6 +81,14 @@ struct Args {
     /// The larsm binary, for the servers and for the load
     #[arg(long, value_name = "FILE", default_value = env!("CARGO_BIN_EXE_larsm"))]
     larsm: PathBuf,
+
+    /// An older larsm binary; without one, `baseline` is left out
+    #[arg(long, value_name = "FILE", required_if_eq("experiments", "baseline"))]
+    baseline: Option<PathBuf>,
+
+    /// The fields or members that `memory` writes in each shape
+    #[arg(long, default_value_t = 3_000_000, value_parser = value_parser!(u64).range(10_000..=1_000_000_000))]
+    fields: u64,
 
     /// A built benches/etcd-load [default: build it]
     #[arg(long, value_name = "FILE")]
@@ -137,6 +155,10 @@ fn main() -> Result<()> {
             Experiment::Failure => failure::run(&mut lab),
             Experiment::Reads => sweeps::reads(&mut lab),
             Experiment::Replicas => sweeps::replicas(&mut lab),
+            Experiment::Takeover => takeover::run(&mut lab),
+            Experiment::Baseline if args.baseline.is_none() => Ok(()),
+            Experiment::Baseline => baseline::run(&mut lab),
+            Experiment::Memory => memory::run(&mut lab),
         }?;
     }
     eprintln!("The tables and plots are in {}", args.output.display());
@@ -150,6 +172,9 @@ fn describe_setting(args: &Args) -> Result<String> {
         version("redis-server", "on Debian, install redis-server")?,
         version("redis-benchmark", "on Debian, install redis-tools")?,
     ];
+    if let Some(baseline) = &args.baseline {
+        programs.push(format!("{} as the baseline", version(baseline, "check --baseline")?));
+    }
     if !args.no_etcd {
         programs.push(version("etcd", "on Debian, install etcd-server; or pass --no-etcd")?);
     }

@@ -22,6 +22,8 @@ const CLOCK_TICK: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum System {
     Larsm(Durability),
+    /// The binary of `--baseline`, in memory.
+    Baseline,
     Etcd,
     /// Always one unreplicated server.
     Redis(Durability),
@@ -37,6 +39,7 @@ impl System {
         match self {
             Self::LARSM_MEMORY => "larsm, memory",
             Self::LARSM_FSYNC => "larsm, fsync",
+            Self::Baseline => "baseline, memory",
             Self::Etcd => "etcd",
             Self::REDIS_MEMORY => "one Redis, memory",
             Self::REDIS_FSYNC => "one Redis, fsync",
@@ -55,7 +58,7 @@ enum Processes {
     Other { running: Vec<Process>, _ports: Vec<Port>, _dir: TempDir },
 }
 
-fn spec(durability: Durability, replicas: u32, args: &Args) -> ClusterSpec {
+pub fn spec(durability: Durability, replicas: u32, args: &Args) -> ClusterSpec {
     ClusterSpec {
         shards: args.shards,
         durability,
@@ -77,9 +80,10 @@ impl Servers {
 
     pub fn start(system: System, replicas: u32, args: &Args) -> Result<Self> {
         let (nodes, processes) = match system {
-            System::Larsm(durability) => {
-                let cluster = Cluster::launch(spec(durability, replicas, args))?;
-                (cluster.client_addresses(), Processes::Larsm(Box::new(cluster)))
+            System::Larsm(durability) => start_larsm(spec(durability, replicas, args))?,
+            System::Baseline => {
+                let binary = args.baseline.clone().context("this needs --baseline FILE")?;
+                start_larsm(ClusterSpec { binary, ..spec(Durability::Memory, replicas, args) })?
             }
             System::Etcd => start_etcd(replicas, TempDir::new_in(&args.dir)?)?,
             System::Redis(durability) => start_redis(durability, TempDir::new_in(&args.dir)?)?,
@@ -87,18 +91,40 @@ impl Servers {
         Ok(Self { system, nodes, processes })
     }
 
-    /// The user and system time of all the processes so far.
-    pub fn cpu_time(&self) -> Duration {
-        let pids: Vec<_> = match &self.processes {
+    fn pids(&self) -> Vec<u32> {
+        match &self.processes {
             Processes::Larsm(cluster) => cluster.ids().filter_map(|id| cluster.pid(id)).collect(),
             Processes::Other { running, .. } => running.iter().map(Process::pid).collect(),
+        }
+    }
+
+    /// A number from the INFO of each node.
+    pub fn figures(&self, name: &str) -> Result<Vec<u64>> {
+        let figure = |node: &String| {
+            let info = Client::connect(node, &Options::default())?.info()?;
+            info.number(name).with_context(|| format!("the INFO of {node} has no {name}"))
         };
+        self.nodes.iter().map(figure).collect()
+    }
+
+    /// Of each process.
+    pub fn resident_bytes(&self) -> Result<Vec<u64>> {
+        let resident = |pid| {
+            let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+            let line = status.lines().find_map(|it| it.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+            Ok(line.context("a server has stopped")?.trim().parse::<u64>()? << 10)
+        };
+        self.pids().into_iter().map(resident).collect()
+    }
+
+    /// The user and system time of all the processes so far.
+    pub fn cpu_time(&self) -> Duration {
         let ticks = |pid: u32| {
             let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
             let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
             times.map(|field| field.parse::<u32>().ok()).sum::<Option<u32>>()
         };
-        CLOCK_TICK * pids.into_iter().filter_map(ticks).sum()
+        CLOCK_TICK * self.pids().into_iter().filter_map(ticks).sum()
     }
 
     /// The node whose loss hurts most: etcd's leader, or any replica of larsm.
@@ -129,6 +155,11 @@ impl Servers {
             }
         }
     }
+}
+
+fn start_larsm(spec: ClusterSpec) -> Result<(Vec<String>, Processes)> {
+    let cluster = Cluster::launch(spec)?;
+    Ok((cluster.client_addresses(), Processes::Larsm(Box::new(cluster))))
 }
 
 fn start_redis(durability: Durability, dir: TempDir) -> Result<(Vec<String>, Processes)> {

@@ -23,32 +23,34 @@ const SOME_CLIENTS: Load = Load::Clients { count: 50, reads: 50 };
 const MANY_CLIENTS: Load = Load::Clients { count: 500, reads: 50 };
 const PARITY: &[Goal] = &[Goal::ThroughputAtLeast(1.0)];
 
-const fn benchmark(flags: &'static str, usual_rate: f64) -> Load {
-    Load::RedisBenchmark { flags, usual_rate }
-}
-
 /// Each GET comes after the SET that writes its keys. Without `-r` there is one hot key.
 const AGAINST_REDIS: &[Row] = &[
     (MANY_CLIENTS, &[Goal::ThroughputAtLeast(1.1)]),
     (SOME_CLIENTS, &[Goal::ThroughputAtLeast(0.9)]),
-    (benchmark("-t set -r 1000 -d 20 -c 50", 8e4), &[Goal::None]),
-    (benchmark("-t get -r 1000 -d 20 -c 50", 8e4), &[Goal::None]),
-    (benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(1.2)]),
-    (benchmark("-t get -r 1000 -d 20 -c 50 -P 64", 1e6), PARITY),
-    (benchmark("-t set -d 20 -c 50 -P 64", 1e6), PARITY),
-    (benchmark("-t get -d 20 -c 50 -P 64", 1e6), PARITY),
+    (Load::benchmark("-t set -r 1000 -d 20 -c 50", 8e4), &[Goal::None]),
+    (Load::benchmark("-t get -r 1000 -d 20 -c 50", 8e4), &[Goal::None]),
+    (Load::benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(1.2)]),
+    (Load::benchmark("-t get -r 1000 -d 20 -c 50 -P 64", 1e6), PARITY),
+    (Load::benchmark("-t set -d 20 -c 50 -P 64", 1e6), PARITY),
+    (Load::benchmark("-t get -d 20 -c 50 -P 64", 1e6), PARITY),
 ];
 /// On servers of their own, so that the other rows never run beside a million keys.
 const AGAINST_FULL_REDIS: &[Row] = &[
-    (benchmark("-t set -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
-    (benchmark("-t get -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
+    (Load::benchmark("-t set -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
+    (Load::benchmark("-t get -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
+];
+const ORDERED: &[Row] = &[
+    (Load::benchmark("-t incr -r 1000 -c 50", 8e4), &[Goal::ThroughputAtLeast(0.85)]),
+    (Load::benchmark("-t hset -r 1000 -c 50", 8e4), &[Goal::ThroughputAtLeast(0.85)]),
+    (Load::benchmark("-t incr -r 1000 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(0.9)]),
+    (Load::benchmark("-t hset -r 1000 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(0.9)]),
 ];
 const LARGE_VALUES: &[Row] = &[
     (Load::Sets { count: 50, bytes: 16 << 10, keys: 1000 }, &[Goal::ThroughputAtLeast(0.6)]),
     (Load::Sets { count: 4, bytes: 1 << 20, keys: 20 }, &[Goal::ThroughputAtLeast(0.3)]),
 ];
 const AGAINST_DURABLE_REDIS: &[Row] =
-    &[(benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 5e5), PARITY)];
+    &[(Load::benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 5e5), PARITY)];
 const AGAINST_ETCD: &[Row] = &[
     (MANY_CLIENTS, &[Goal::ThroughputAtLeast(8.0), Goal::LowerP99]),
     (SOME_CLIENTS, &[Goal::ThroughputAtLeast(7.0)]),
@@ -59,6 +61,7 @@ pub fn run(lab: &mut Lab) -> Result<()> {
     let mut table = Vec::new();
     for (systems, rows) in [
         ([System::LARSM_MEMORY, System::REDIS_MEMORY], AGAINST_REDIS),
+        ([System::LARSM_MEMORY, System::REDIS_MEMORY], ORDERED),
         ([System::LARSM_MEMORY, System::REDIS_MEMORY], AGAINST_FULL_REDIS),
         ([System::LARSM_MEMORY, System::REDIS_MEMORY], LARGE_VALUES),
         ([System::LARSM_FSYNC, System::REDIS_FSYNC], AGAINST_DURABLE_REDIS),
@@ -98,7 +101,7 @@ impl Goal {
             if holds && ours.errors == 0 && ratio.is_finite() { "met" } else { "missed" }
         };
         let target = match self {
-            Self::ThroughputAtLeast(least) => format!("≥ {least:.1}: {}", verdict(ratio >= least)),
+            Self::ThroughputAtLeast(least) => format!("≥ {least:?}: {}", verdict(ratio >= least)),
             Self::MeanAtMost(most) => format!("≤ {most:.2}: {}", verdict(ratio <= most)),
             Self::LowerP99 => format!("< 1: {}", verdict(ratio < 1.0)),
             Self::None => "none".to_owned(),

@@ -3,7 +3,7 @@
 
 use criterion::{BenchmarkId, Criterion, Throughput};
 use larsm::internals::redis::commands::operation;
-use larsm::internals::redis::resp::Protocol;
+use larsm::internals::redis::keyspace::Framing;
 use larsm::internals::replica::Request;
 
 use crate::cluster::{Cluster, request, settings};
@@ -11,13 +11,18 @@ use crate::cluster::{Cluster, request, settings};
 pub fn bench(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("agreement");
     let (write, read) = (("set", "key vvvvvvvvvvvvvvvvvvvv"), ("get", "key"));
+    let (add, incr) = (("counter.add", "key 1"), ("incr", "key"));
     for (name, (op, args), proposers, clients) in [
         ("write", write, 1, 1),
         ("write", write, 1, 64),
         ("contended write", write, 3, 3),
         ("read", read, 1, 1),
+        ("counter", add, 1, 64),
+        ("ordered write", incr, 1, 1),
+        ("ordered write", incr, 1, 64),
+        ("contended ordered write", incr, 3, 3),
     ] {
-        let mut cluster = Cluster::formed((0..3).map(|me| settings(me, 3, false)));
+        let mut cluster: Cluster = Cluster::formed((0..3).map(|me| settings(me, 3, false)));
         let prepared = operation(op);
         let mut idle: Vec<_> = (0..clients).map(|_| request(op, args)).collect();
         group.throughput(Throughput::Elements(clients));
@@ -34,7 +39,7 @@ pub fn bench(criterion: &mut Criterion) {
                             panic!("an operation failed");
                         };
                         job.clear();
-                        job.push(prepared, Protocol::Resp2, args.split(' ').map(str::as_bytes));
+                        job.push(prepared, Framing::default(), args.split(' ').map(str::as_bytes));
                         idle.push(done.request);
                     }
                 }

@@ -2,9 +2,12 @@
 
 mod agreement;
 mod apply;
+#[allow(dead_code, reason = "reading replies is for the tests")]
 #[path = "../../tests/core/targets/cluster.rs"]
 mod cluster;
+mod cuts;
 mod frames;
+mod members;
 mod parsing;
 mod sets;
 
@@ -14,5 +17,14 @@ use criterion::{criterion_group, criterion_main};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-criterion_group!(all, sets::bench, frames::bench, parsing::bench, apply::bench, agreement::bench);
+criterion_group!(
+    all,
+    sets::bench,
+    frames::bench,
+    parsing::bench,
+    apply::bench,
+    members::bench,
+    cuts::bench,
+    agreement::bench
+);
 criterion_main!(all);

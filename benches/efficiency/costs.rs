@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 use larsm::Config;
 use larsm::internals::redis::server::RedisServer;
 use larsm::internals::runtime::ShardStats;
+use larsm::internals::tools::client::{Client, Options, Reply};
 use larsm::internals::tools::harness::Port;
 
 use crate::{ALLOCATIONS, request};
@@ -22,7 +23,7 @@ const SETTLE: Duration = Duration::from_millis(600);
 struct Load {
     clients: usize,
     depth: usize,
-    writes: bool,
+    command: &'static str,
 }
 
 pub fn run() -> Result<()> {
@@ -54,27 +55,46 @@ pub fn run() -> Result<()> {
             ensure!(Instant::now() < deadline, "the cluster did not form");
             sleep(Duration::from_millis(10));
         }
-        for (clients, depth, writes) in
-            [(1, 1, true), (501, 1, true), (51, 64, true), (1, 1, false)]
-        {
+        start_sums(&ports[0])?;
+        for (clients, depth, command) in [
+            (1, 1, "SET"),
+            (501, 1, "SET"),
+            (51, 64, "SET"),
+            (1, 1, "GET"),
+            (1, 1, "INCR"),
+            (51, 64, "INCR"),
+        ] {
             let connect = |client: usize| TcpStream::connect(ports[client % 3 * 2].address());
             let mut sockets = (0..clients).map(connect).collect::<Result<Vec<_>, _>>()?;
             print!("| {durability} ");
-            measure(&servers, &mut sockets, &Load { clients, depth, writes })?;
+            measure(&servers, &mut sockets, &Load { clients, depth, command })?;
         }
     }
     println!();
     Ok(())
 }
 
+/// Starts the sums so high that every reply to INCR has the same length.
+fn start_sums(port: &Port) -> Result<()> {
+    let mut client = Client::connect(&port.address().to_string(), &Options::default())?;
+    let set = |key| ["SET".to_owned(), format!("sum:{key:012}"), "1000000000000".to_owned()];
+    let replies = client.pipeline((0..KEYS).map(set))?;
+    ensure!(replies.iter().all(|reply| *reply == Reply::ok()), "cannot set the sums");
+    Ok(())
+}
+
 fn measure(servers: &[RedisServer], sockets: &mut [TcpStream], load: &Load) -> Result<()> {
     let pipeline = |first: usize| {
         let mut bytes = Vec::new();
-        (first..first + load.depth).for_each(|key| request(key % KEYS, load.writes, &mut bytes));
+        (first..first + load.depth).for_each(|key| request(load.command, key % KEYS, &mut bytes));
         bytes
     };
     let pipelines: Vec<_> = (0..KEYS).map(pipeline).collect();
-    let reply: &[u8] = if load.writes { b"+OK\r\n" } else { b"$20\r\ntwenty bytes of data\r\n" };
+    let reply: &[u8] = match load.command {
+        "SET" => b"+OK\r\n",
+        "GET" => b"$20\r\ntwenty bytes of data\r\n",
+        _ => b":1000000000000\r\n",
+    };
     let expected = reply.repeat(load.depth);
     let (mut received, mut pipelines) = (expected.clone(), pipelines.iter().cycle());
     let mut drive = || -> Result<usize> {
@@ -85,7 +105,10 @@ fn measure(servers: &[RedisServer], sockets: &mut [TcpStream], load: &Load) -> R
             }
             for socket in sockets.iter_mut() {
                 socket.read_exact(&mut received)?;
-                ensure!(received == expected, "unexpected reply: {}", received.escape_ascii());
+                let is_alike =
+                    |(a, b): (&u8, &u8)| a == b || a.is_ascii_digit() && b.is_ascii_digit();
+                let is_expected = received.iter().zip(&expected).all(is_alike);
+                ensure!(is_expected, "unexpected reply: {}", received.escape_ascii());
             }
             operations += load.clients * load.depth;
         }
@@ -114,7 +137,7 @@ fn measure(servers: &[RedisServer], sockets: &mut [TcpStream], load: &Load) -> R
     } else {
         format!("{:.3}", payloads as f64 / (2 * batches) as f64)
     };
-    let (Load { clients, depth, .. }, command) = (load, if load.writes { "SET" } else { "GET" });
+    let Load { clients, depth, command } = load;
     println!(
         "| {operations} {command}s, {clients} clients, depth {depth} | {allocations:.3} | {per_link} | {agreements} | {syncs} |"
     );

@@ -31,11 +31,11 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// A request with a 16-byte key, and for a write a 20-byte value.
-fn request(key: usize, writes: bool, out: &mut Vec<u8>) {
-    let key = format!("key:{key:012}");
+/// A GET, SET or INCR with a 16-byte key, and for SET a 20-byte value.
+fn request(name: &str, key: usize, out: &mut Vec<u8>) {
+    let key = format!("{}:{key:012}", if name == "INCR" { "sum" } else { "key" });
     let command: &[&str] =
-        if writes { &["SET", &key, "twenty bytes of data"] } else { &["GET", &key] };
+        if name == "SET" { &[name, &key, "twenty bytes of data"] } else { &[name, &key] };
     larsm::internals::tools::client::encode_command(command, out);
 }
 

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use larsm::internals::config::Limits;
 use larsm::internals::lattice::ShardId;
-use larsm::internals::redis::commands::operation;
-use larsm::internals::redis::keyspace::{Job, Store};
-use larsm::internals::redis::resp::{Parsed, Parser, Protocol};
+use larsm::internals::redis::commands::{new_store, operation};
+use larsm::internals::redis::keyspace::{Framing, Job, Store};
+use larsm::internals::redis::resp::{Parsed, Parser};
 use larsm::internals::runtime::host;
 use larsm::internals::tools::harness::Port;
 use larsm::{Builder, Config, Effects, Snapshot, Stamp, StateMachine};
@@ -32,8 +32,9 @@ struct SelfLoading {
 impl SelfLoading {
     fn new() -> Self {
         let mut pipeline = Vec::new();
-        (0..KEYS).for_each(|key| crate::request(key, key % 2 == 0, &mut pipeline));
-        Self { store: Store::new(0), pipeline: RefCell::new(pipeline) }
+        // It ends with a SET, because a GET after the last one would wait for it.
+        (0..KEYS).for_each(|key| crate::request(["GET", "SET"][key % 2], key, &mut pipeline));
+        Self { store: new_store(0), pipeline: RefCell::new(pipeline) }
     }
 }
 
@@ -52,7 +53,7 @@ impl StateMachine for SelfLoading {
             while let (Parsed::Request, used) = parser.parse(&mut pipeline[at..], &limits) {
                 let args = parser.args(&pipeline[at..]).skip(1);
                 let op = if args.len() == 1 { get } else { set };
-                job.push(op, Protocol::Resp2, args.iter());
+                job.push(op, Framing::default(), args.iter());
                 at += used;
             }
             self.store.prepare(job, effects);

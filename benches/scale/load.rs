@@ -16,6 +16,8 @@ pub enum Writes {
     SetAmong(u64),
     /// A SET of a new key, and once that is acknowledged a DEL.
     CreateAndDelete,
+    /// A SET of a new key that expires in 50 ms.
+    Expiring,
 }
 
 pub fn key(mut number: u64) -> [u8; 16] {
@@ -45,7 +47,10 @@ pub fn write(cluster: &Cluster, ids: &[u32], writes: Writes, numbers: Range<u64>
 
 fn pipeline(client: &mut Client, writes: Writes, numbers: Range<u64>) -> Result<()> {
     let keys = if let Writes::SetAmong(keys) = writes { keys } else { u64::MAX };
-    numbers.clone().for_each(|number| client.queue(&[&b"SET"[..], &key(number % keys), VALUE]));
+    let words = if let Writes::Expiring = writes { 5 } else { 3 };
+    for number in numbers.clone() {
+        client.queue(&[&b"SET"[..], &key(number % keys), VALUE, b"PX", b"50"][..words]);
+    }
     expect_each(client, numbers.clone(), &Reply::ok())?;
     if let Writes::CreateAndDelete = writes {
         numbers.clone().for_each(|number| client.queue(&[&b"DEL"[..], &key(number)]));

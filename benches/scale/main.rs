@@ -34,6 +34,8 @@ enum Experiment {
     Overwrites,
     /// Memory and disk under create-and-delete pairs, with all replicas up
     Churn,
+    /// The memory that keys set with PX 50 leave behind, with one replica dead
+    Expiry,
     /// Bytes per key, restart, transfer, and the longest wait of a request
     Keys,
 }
@@ -48,6 +50,10 @@ struct Args {
     /// The number of overwrites, and of create-and-delete pairs
     #[arg(long, default_value_t = 10_000_000, value_parser = value_parser!(u64).range(10..))]
     operations: u64,
+
+    /// The number of keys that expire
+    #[arg(long, default_value_t = 5_000_000, value_parser = value_parser!(u64).range(1..))]
+    expiring: u64,
 
     /// The numbers of keys to measure at
     #[arg(long, value_delimiter = ',', default_value = "1000000,10000000", value_parser = value_parser!(u64).range(1..))]
@@ -110,6 +116,12 @@ fn main() -> Result<()> {
         println!("\n## Create-and-delete pairs, with all replicas up\n");
         growth(&args.launch()?, &[1, 2, 3], Writes::CreateAndDelete, args.operations)?;
     }
+    if args.wants(Experiment::Expiry) {
+        let mut cluster = args.launch()?;
+        cluster.kill(3);
+        println!("\n## {} keys set with `PX 50`, with one replica dead\n", args.expiring);
+        expiry(&cluster, &[1, 2], args.expiring)?;
+    }
     if args.wants(Experiment::Keys) {
         println!(
             "\n## Many keys\n\n\
@@ -133,9 +145,36 @@ fn growth(cluster: &Cluster, ids: &[u32], writes: Writes, operations: u64) -> Re
         let (from, to) = (operations * tenth / 10, operations * (tenth + 1) / 10);
         let Usage { memory, disk } =
             peak_usage_during(cluster, ids, || write(cluster, ids, writes, from..to))?;
-        let mebibytes = |bytes| bytes as f64 / f64::from(1 << 20);
         println!("| {from} to {to} | {:.1} MiB | {:.1} MiB |", mebibytes(memory), mebibytes(disk));
     }
+    Ok(())
+}
+
+fn mebibytes(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
+}
+
+fn expiry(cluster: &Cluster, ids: &[u32], keys: u64) -> Result<()> {
+    let before = Usage::largest(cluster, ids)?;
+    let peak = peak_usage_during(cluster, ids, || write(cluster, ids, Writes::Expiring, 0..keys))?;
+    // The last tombstones wait for a fence, and only then can their memory go.
+    thread::sleep(2 * SETTLING);
+    let after = Usage::largest(cluster, ids)?;
+    let most = |name: &str| {
+        ids.iter().try_fold(0, |most: u64, &id| -> Result<u64> {
+            let figure = cluster.client(id)?.info()?.number(name);
+            Ok(most.max(figure.with_context(|| format!("INFO has no {name}"))?))
+        })
+    };
+    let [before, peak, after] = [before, peak, after].map(|usage| mebibytes(usage.memory));
+    println!(
+        "| Memory before | Peak | {:?} after | Of that, data | Tombstones left |\n\
+         |---|---|---|---|---|\n\
+         | {before:.1} MiB | {peak:.1} MiB | {after:.1} MiB | {:.1} MiB | {} |",
+        2 * SETTLING,
+        mebibytes(most("used_memory")?),
+        most("larsm_tombstones")?,
+    );
     Ok(())
 }
 
