@@ -33,8 +33,9 @@ impl<M: StateMachine> Handle<M> {
         Self { server: Arc::new(server), free_places: Arc::new(AtomicUsize::new(max_in_flight)) }
     }
 
-    /// Starts an update. It succeeds once a majority holds its effects, and then gives `update`
-    /// back as [`prepare`](StateMachine::prepare) left it.
+    /// Starts an update. It succeeds once a majority holds its effects or its command has run, and
+    /// then gives `update` back as [`prepare`](StateMachine::prepare) or
+    /// [`execute`](StateMachine::execute) left it.
     pub fn update(&self, key: impl AsRef<[u8]>, update: M::Update) -> Pending<M::Update> {
         self.submit(key.as_ref(), Request::Update(update), |request, _| match request {
             Request::Update(update) => update,
