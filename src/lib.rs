@@ -8,42 +8,79 @@
 //!   [`Handle`] from any thread or async runtime.
 //! - For a single agreement over your own transport, see [`one_shot`].
 //!
-//! # Which machines fit
+//! # Two kinds of update
 //!
-//! No leader puts updates in order, so **concurrent effects must commute**. Maxima, sums, sets that
-//! grow, and registers or maps in which the highest [`Stamp`] wins all fit.
+//! | Kind | For | Methods | Rule |
+//! |---|---|---|---|
+//! | Commuting | Sums, maxima, sets that grow, registers in which the highest [`Stamp`] wins | [`prepare`](StateMachine::prepare), [`apply`](StateMachine::apply) | Concurrent effects must commute. |
+//! | [Ordered](StateMachine::is_ordered) | Reading and writing in one atomic step: compare-and-swap, a lock, a sequence, a balance that must not go negative | [`encode`](StateMachine::encode), [`execute`](StateMachine::execute) | Commands must be deterministic. |
 //!
-//! An update that must read and write in one atomic step **needs consensus, and does not fit**:
-//! compare-and-swap, a lock, a unique name, the next number of a sequence, popping a queue, a balance
-//! that must not go negative. Two concurrent updates can both pass the same test in
-//! [`prepare`](StateMachine::prepare), and both then take effect.
+//! A commuting update never waits for a particular replica. An ordered one runs at a *cut*, a point
+//! that is the same on every replica. One replica at a time marks the cuts, and another takes over
+//! if it falls silent.
+//!
+//! A machine may have both kinds. An effect can then be prepared before a command runs and be applied
+//! after it, so one of these must hold:
+//!
+//! - **The late effect still makes sense**, as if its update had come after the command. A deposit
+//!   does. A write to a register does if it replaces what a command wrote, whatever its stamp.
+//! - **The command is a [fence](Turn::fence).** Late effects are then void, and their updates are
+//!   [rewound](StateMachine::rewind) and prepared again.
 //!
 //! # Example
 //!
-//! A sum on three replicas, all in one process. In production each runs on its own server.
+//! A stock that anyone can add to, and that never gives out more than it has. The three replicas are
+//! all in one process here. In production each runs on its own server.
 //!
 //! ```
 //! use std::time::Duration;
-//! use larsm::{Builder, Config, Effects, Snapshot, Stamp, StateMachine};
+//! use larsm::{Builder, Config, Effects, Snapshot, Stamp, StateMachine, Turn};
 //!
 //! #[derive(Default)]
-//! struct Sum(i64);
+//! struct Stock(u64);
 //!
-//! impl StateMachine for Sum {
-//!     type Update = i64;
+//! #[derive(Debug, PartialEq)]
+//! enum Change {
+//!     Add(u8),
+//!     /// Comes back with the number that was there to take.
+//!     Take(u8),
+//! }
+//!
+//! impl StateMachine for Stock {
+//!     type Update = Change;
 //!     type Query = ();
-//!     type Answer = i64;
+//!     type Answer = u64;
 //!
-//!     fn prepare(&self, delta: &mut i64, effects: &mut Effects<'_>) {
-//!         effects.push(&delta.to_le_bytes());
+//!     fn prepare(&self, change: &mut Change, effects: &mut Effects<'_>) {
+//!         if let Change::Add(count) = *change {
+//!             effects.push(&[count]);
+//!         }
 //!     }
 //!
 //!     fn apply(&mut self, effect: &[u8], _: Stamp) {
-//!         // Wrapping commutes; saturating would not.
-//!         self.0 = self.0.wrapping_add(effect.try_into().map_or(0, i64::from_le_bytes));
+//!         self.0 += u64::from(effect[0]);
 //!     }
 //!
-//!     fn query(&self, _: &()) -> i64 {
+//!     fn is_ordered(&self, change: &Change) -> bool {
+//!         matches!(change, Change::Take(_))
+//!     }
+//!
+//!     fn encode(&self, change: &mut Change, command: &mut Vec<u8>) {
+//!         if let Change::Take(count) = *change {
+//!             command.push(count);
+//!         }
+//!     }
+//!
+//!     fn execute(&mut self, command: &[u8], turn: &mut Turn<'_>, change: Option<&mut Change>) {
+//!         let taken = self.0.min(command[0].into());
+//!         self.0 -= taken;
+//!         turn.record(&self.0.to_le_bytes());
+//!         if let Some(change) = change {
+//!             *change = Change::Take(taken as u8);
+//!         }
+//!     }
+//!
+//!     fn query(&self, _: &()) -> u64 {
 //!         self.0
 //!     }
 //!
@@ -52,23 +89,24 @@
 //!     }
 //!
 //!     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-//!         self.0 = i64::from_le_bytes(chunk.try_into()?);
+//!         self.0 = u64::from_le_bytes(chunk.try_into()?);
 //!         Ok(())
 //!     }
 //! }
 //!
 //! fn main() -> Result<(), Box<dyn std::error::Error>> {
-//!     larsm::testing::check_state_machine(Sum::default, |random| random as i64, |sum| sum.0)?;
+//!     let new_change = |random: u64| [Change::Add, Change::Take][random as usize % 2](random as u8);
+//!     larsm::testing::check_state_machine(Stock::default, new_change, |stock| stock.0)?;
 //!
 //!     // Three free ports. A real cluster has one file, the same everywhere, for `Config::load`.
-//!     let mut text = String::from("cluster_name = 'sum'\ndurability = 'fsync'\n");
+//!     let mut text = String::from("cluster_name = 'stock'\ndurability = 'fsync'\n");
 //!     for (id, port) in (1..).zip([(); 3].map(|()| std::net::TcpListener::bind("127.0.0.1:0"))) {
 //!         text += &format!("[[replica]]\nid = {id}\npeer = '{}'\n", port?.local_addr()?);
 //!     }
 //!     let config = Config::parse(&text)?;
-//!     let data = std::env::temp_dir().join(format!("larsm-sum-{}", std::process::id()));
+//!     let data = std::env::temp_dir().join(format!("larsm-stock-{}", std::process::id()));
 //!     let start = |id: u32| {
-//!         Builder::new(config.clone(), id, Sum::default).data_dir(data.join(id.to_string())).start()
+//!         Builder::new(config.clone(), id, Stock::default).data_dir(data.join(id.to_string())).start()
 //!     };
 //!
 //!     let replicas = [start(1)?, start(2)?, start(3)?];
@@ -76,15 +114,16 @@
 //!         replica.wait_until_serving(Duration::from_secs(60))?;
 //!     }
 //!     // The key picks a shard. In async code, write `.await` for `.wait()`.
-//!     replicas[0].update("key", 40).wait()?;
-//!     replicas[1].update("key", 2).wait()?;
-//!     assert_eq!(replicas[2].query("key", ()).wait()?, 42);
+//!     replicas[0].update("key", Change::Add(40)).wait()?;
+//!     replicas[1].update("key", Change::Add(2)).wait()?;
+//!     assert_eq!(replicas[2].update("key", Change::Take(30)).wait()?, Change::Take(30));
 //!
-//!     // All three stop, and any two bring the sum back from their disks.
+//!     // All three stop, and any two bring the stock back from their disks.
 //!     drop(replicas);
 //!     let replicas = [start(2)?, start(3)?];
 //!     replicas[0].wait_until_serving(Duration::from_secs(60))?;
-//!     assert_eq!(replicas[0].query("key", ()).wait()?, 42);
+//!     assert_eq!(replicas[0].query("key", ()).wait()?, 12);
+//!     assert_eq!(replicas[1].update("key", Change::Take(30)).wait()?, Change::Take(12));
 //!
 //!     drop(replicas);
 //!     Ok(std::fs::remove_dir_all(data)?)
@@ -98,6 +137,8 @@
 //! - Each of the config's `shards` holds a separate machine. Nothing spans two shards.
 //! - After [`Failure::Timeout`] or [`Failure::Stopped`] an update may still take effect, so repeat it
 //!   only if it is idempotent. After any other [`Failure`] it is safe to repeat.
+//! - Logs are replayed, and releases run side by side. To change what a command does, raise the
+//!   machine's [`level`](StateMachine::level) and keep the old meaning for the old level.
 //! - Turn off the default features, which add the Redis server and the tools.
 //! - Replicas log through `tracing`. Install a subscriber to see why one is not serving.
 
