@@ -2,6 +2,7 @@
 
 mod allocations;
 mod command_set;
+mod cuts_model;
 mod faulty_peers;
 mod keys;
 mod model;

@@ -6,7 +6,7 @@ use crate::targets::cluster::{Cluster, blank, request, settings};
 
 /// Replica 0 of five proposes a write. Says whether it is acknowledged after each vote that comes.
 fn acknowledged_after_each_vote(first_voter_is_wiped: bool) -> [bool; 3] {
-    let mut cluster = Cluster::formed((0..5).map(|me| settings(me, 5, false)));
+    let mut cluster: Cluster = Cluster::formed((0..5).map(|me| settings(me, 5, false)));
     cluster.nodes[0].submit(request("set", "key value"), (), 0);
     cluster.advance(0);
     // Both answers to the barrier are built before the write is, so neither is a vote.

@@ -2,8 +2,11 @@
 
 mod bad_messages;
 mod checker;
+mod cluster;
 mod exhaustive;
 mod machines;
 mod network;
+mod ordered;
 mod replicas;
 mod schedules;
+mod tickets;

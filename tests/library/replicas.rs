@@ -2,47 +2,22 @@
 
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Wake, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use larsm::internals::lattice::ShardId;
-use larsm::internals::tools::harness::Port;
-use larsm::{Builder, Config, Failure, Handle, Pending};
+use larsm::{Builder, Failure, Handle, Pending};
 
+use crate::cluster::{Cluster, DISK, MEMORY, PATIENCE, eventually, serving};
 use crate::machines::{Map, Put};
 
-const PATIENCE: Duration = Duration::from_secs(60);
-const MEMORY: &str = "durability = 'memory'\nrequest_timeout_ms = 60000";
-const DISK: &str = "request_timeout_ms = 60000";
-
-struct Cluster {
-    config: Config,
-    ports: Vec<Port>,
-    data: tempfile::TempDir,
-}
-
 impl Cluster {
-    fn new(replicas: u32, settings: &str) -> Self {
-        let ports: Vec<_> = (0..replicas).map(|_| Port::reserve().unwrap()).collect();
-        let mut text = format!("{settings}\n");
-        for (id, port) in ports.iter().enumerate() {
-            text += &format!("[[replica]]\nid = {id}\npeer = '{}'\n", port.address());
-        }
-        Self { config: text.parse().unwrap(), ports, data: tempfile::tempdir().unwrap() }
-    }
-
     fn builder(&self, id: u32) -> Builder<Map> {
-        let directory = self.data.path().join(id.to_string());
-        Builder::new(self.config.clone(), id, Map::default).data_dir(directory)
+        self.builder_of(id, Map::default)
     }
 
     fn start<const N: usize>(&self, ids: [u32; N]) -> [Handle<Map>; N] {
         serving(ids.map(|id| self.builder(id).start().unwrap()))
     }
-}
-
-fn serving<const N: usize>(replicas: [Handle<Map>; N]) -> [Handle<Map>; N] {
-    replicas.iter().for_each(|replica| replica.wait_until_serving(PATIENCE).unwrap());
-    replicas
 }
 
 fn put(replica: &Handle<Map>, key: u8, value: impl Into<Vec<u8>>) -> Pending<Put> {
@@ -51,14 +26,6 @@ fn put(replica: &Handle<Map>, key: u8, value: impl Into<Vec<u8>>) -> Pending<Put
 
 fn get(replica: &Handle<Map>, key: u8) -> Result<Option<Vec<u8>>, Failure> {
     replica.query([key], key).wait()
-}
-
-fn eventually(mut holds: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !holds() {
-        assert!(started.elapsed() < PATIENCE, "it never happened");
-        std::thread::sleep(Duration::from_millis(5));
-    }
 }
 
 #[test]

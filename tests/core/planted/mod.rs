@@ -3,6 +3,7 @@
 
 mod barriers;
 mod incarnations;
+mod registers;
 mod script;
 mod surveys;
 

@@ -2,11 +2,12 @@
 
 use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::redis::keyspace::Store;
 use larsm::internals::replica::frames::Body;
 use larsm::internals::replica::message::{self, ArchivedMessage};
 use larsm::internals::replica::{Loader, Phase, Request};
 
-use crate::targets::cluster::{Cluster, Node, blank, request, settings};
+use crate::targets::cluster::{Cluster, Node, Worded, blank, request, settings};
 
 pub const TICK_MS: u64 = 5;
 
@@ -17,6 +18,10 @@ pub struct InFlight {
     bodies: Vec<Vec<u8>>,
 }
 
+fn is_status(body: &[u8]) -> bool {
+    matches!(message::access(body).unwrap().message, ArchivedMessage::Status(_))
+}
+
 #[derive(Clone, Default)]
 struct Disk {
     snapshot: Vec<Vec<u8>>,
@@ -24,8 +29,8 @@ struct Disk {
     is_stalled: bool,
 }
 
-pub struct Script {
-    cluster: Cluster,
+pub struct Script<M: Worded = Store> {
+    cluster: Cluster<M>,
     disks: Vec<Disk>,
     last_entropy: u64,
     /// Only this replica's statuses arrive, so nobody gets the payloads that they name.
@@ -40,8 +45,10 @@ impl Script {
     pub fn on_disk(replicas: usize) -> Self {
         Self::formed(replicas, true)
     }
+}
 
-    fn formed(replicas: usize, has_disk: bool) -> Self {
+impl<M: Worded> Script<M> {
+    pub fn formed(replicas: usize, has_disk: bool) -> Self {
         let mut script = Self {
             cluster: Cluster::formed((0..replicas).map(|me| settings(me, replicas, has_disk))),
             disks: vec![Disk::default(); replicas],
@@ -53,7 +60,7 @@ impl Script {
         script
     }
 
-    pub fn node(&self, at: usize) -> &Node {
+    pub fn node(&self, at: usize) -> &Node<M> {
         &self.cluster.nodes[at]
     }
 
@@ -88,9 +95,7 @@ impl Script {
         let mut bodies = Vec::new();
         self.cluster.carry(from, to, |_, body| bodies.push(body.to_vec()));
         if self.loses_payloads == Some(from) {
-            bodies.retain(|body| {
-                matches!(message::access(body).unwrap().message, ArchivedMessage::Status(_))
-            });
+            bodies.retain(|body| is_status(body));
         }
         InFlight { from, to, bodies }
     }
@@ -110,6 +115,13 @@ impl Script {
         let has_any = !frames.bodies.is_empty();
         self.release(frames);
         has_any
+    }
+
+    /// The receiver then holds the batches, and has been asked nothing about them.
+    pub fn deliver_payloads(&mut self, from: usize, to: usize) {
+        let mut frames = self.hold(from, to);
+        frames.bodies.retain(|body| !is_status(body));
+        self.release(frames);
     }
 
     /// One round trip to each peer in turn.
@@ -166,12 +178,12 @@ impl Script {
         self.start(at, loader.finish().unwrap());
     }
 
-    fn next_run(&mut self, at: usize) -> Node {
+    fn next_run(&mut self, at: usize) -> Node<M> {
         self.last_entropy += 1;
         blank(*self.node(at).settings(), self.last_entropy)
     }
 
-    fn start(&mut self, at: usize, node: Node) {
+    fn start(&mut self, at: usize, node: Node<M>) {
         for peer in node.settings().peers().iter() {
             for linked in [false, true] {
                 self.cluster.nodes[peer.get()].set_link(ReplicaIndex(at as u8), linked);
@@ -201,15 +213,10 @@ impl Script {
         assert!(self.node(at).gla().accepted().has(id), "the barrier is not passed");
     }
 
-    /// The last line of the next reply, which is the value if there is one.
     pub fn reply(&mut self, at: usize) -> Option<String> {
         let done = self.cluster.nodes[at].poll_completion()?;
-        let Request::Update(mut job) = done.request else { unreachable!("only jobs are sent") };
-        if let Err(failure) = done.outcome {
-            return Some(format!("{failure:?}"));
-        }
-        let reply = str::from_utf8(job.take_replies(1)).unwrap().lines().last().unwrap();
-        Some(if reply == "$-1" { "nil" } else { reply.trim_start_matches(['+', ':']) }.to_owned())
+        let Request::Update(update) = done.request else { unreachable!("no query is sent") };
+        Some(done.outcome.map_or_else(|failure| format!("{failure:?}"), |_| M::reply(update)))
     }
 
     /// Waits for a reply among these replicas, and among all if they cannot give one.

@@ -5,15 +5,21 @@
 use larsm::internals::base::rules::Rule;
 
 use super::assert_caught;
+use super::registers::Registers;
 use super::script::{Script, TICK_MS};
 
 /// Enough for a survey that has its answers to end, and for the next to begin.
 const NEXT_SURVEY_MS: u64 = 110;
 
+/// The store frees its tombstones with fences, so it has no use for a horizon.
+fn in_memory(replicas: usize) -> Script<Registers> {
+    Script::formed(replicas, false)
+}
+
 #[test]
 fn ending_before_what_is_held_is_learned_brings_a_deleted_key_back() {
     let schedule = || {
-        let mut script = Script::in_memory(3);
+        let mut script = in_memory(3);
         assert_eq!(script.call(2, "set", "key old", &[0, 1, 2]), "OK");
         script.prepare(0, &[("set", "key late")], &[1]);
         assert_eq!(script.call(2, "del", "key", &[1, 2]), "1");
@@ -26,8 +32,8 @@ fn ending_before_what_is_held_is_learned_brings_a_deleted_key_back() {
 
 /// Replica 0 has a SET that is stamped below a DEL, and cannot propose it. It is already proposing,
 /// in the sequence that replica 4 is in, though only that has learned the DEL.
-fn with_a_buffered_write() -> Script {
-    let mut script = Script::in_memory(5);
+fn with_a_buffered_write() -> Script<Registers> {
+    let mut script = in_memory(5);
     assert_eq!(script.call(4, "set", "key old", &script.everyone()), "OK");
     script.submit(0, &[("set", "key late")]);
     script.ask(0, &[2]);
@@ -68,8 +74,8 @@ fn overlooking_a_buffered_write_brings_a_deleted_key_back() {
 }
 
 /// Only replica 0 has its DEL of a counter. Replica 4 has begun a survey that covers its stamp.
-fn with_a_late_delete() -> Script {
-    let mut script = Script::in_memory(5);
+fn with_a_late_delete() -> Script<Registers> {
+    let mut script = in_memory(5);
     script.call(4, "counter.add", "counter 5", &script.everyone());
     assert_eq!(script.call(4, "set", "other value", &script.everyone()), "OK");
     script.prepare(0, &[("del", "counter")], &[1, 2]);
@@ -80,7 +86,7 @@ fn with_a_late_delete() -> Script {
 
 /// Replica 2 answers the survey, and then adds to the counter without having seen the DEL. The add
 /// is void wherever it meets the tombstone.
-fn add_behind_the_survey(mut script: Script, unaware: [usize; 2]) -> Vec<String> {
+fn add_behind_the_survey(mut script: Script<Registers>, unaware: [usize; 2]) -> Vec<String> {
     script.ask(4, &[2]);
     script.prepare(2, &[("counter.add", "counter 1")], &unaware);
     script.run(&[&[0, 1, 3, 4]], NEXT_SURVEY_MS);
@@ -120,4 +126,40 @@ fn answering_before_the_sync_loses_a_write_of_a_retired_origin() {
         script.read_everywhere("get", "key")
     };
     assert_caught(Rule::SurveyAnswerIsSynced, schedule, ["value"; 3], ["nil", "value", "value"]);
+}
+
+/// Replica 2 learns a write of a past origin together with a claim, so it cannot tell that the cut
+/// before that write is final, and holds both.
+#[test]
+fn answering_before_applying_loses_a_held_write_of_a_retired_origin() {
+    let schedule = || {
+        let mut script = Script::on_disk(3);
+        assert_eq!(script.call(0, "incr", "number", &[0, 1, 2]), "1");
+        script.heal();
+        let write = script.node(1).next_command_id();
+        script.prepare(1, &[("set", "key value")], &[0]);
+        script.wait(2 * TICK_MS);
+        [0, 2].into_iter().for_each(|peer| script.deliver_payloads(1, peer));
+        script.reboot(1);
+        script.wait(2 * TICK_MS);
+
+        // Replica 0 cuts without having seen the write, and replica 2 answers a first survey.
+        script.submit(0, &[("incr", "number")]);
+        script.ask(0, &[2]);
+        script.run(&[&[1, 2]], 2 * TICK_MS);
+        script.run(&[&[0, 1]], 2 * NEXT_SURVEY_MS);
+        assert_eq!(script.node(2).counters().claims, 1);
+
+        // The others learn its claim before it hears from them, and then it gets the second survey.
+        [0, 1].into_iter().for_each(|peer| _ = script.deliver(2, peer));
+        script.run(&[&[0, 1]], NEXT_SURVEY_MS);
+        script.deliver(0, 2);
+        script.deliver(1, 2);
+        let cuts = script.node(2).cuts();
+        assert!(cuts.learned().has(write) && !cuts.applied().has(write));
+        [0, 1].into_iter().for_each(|peer| _ = script.deliver(2, peer));
+        script.run(&[&[0, 1]], 2 * NEXT_SURVEY_MS);
+        script.read_everywhere("get", "key")
+    };
+    assert_caught(Rule::SurveyAnswerIsApplied, schedule, ["value"; 3], ["value", "value", "nil"]);
 }

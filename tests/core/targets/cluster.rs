@@ -1,46 +1,70 @@
-//! Real replicas of the store in one thread, with links that lose nothing.
+//! Real replicas in one thread, with links that lose nothing.
 
 use std::rc::Rc;
 
+use larsm::StateMachine;
 use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
-use larsm::internals::redis::commands::operation;
-use larsm::internals::redis::keyspace::{Job, Store};
-use larsm::internals::redis::resp::Protocol;
+use larsm::internals::redis::commands::{new_store, operation};
+use larsm::internals::redis::keyspace::{Framing, Job, Store};
 use larsm::internals::replica::frames::{Body, next_frame};
 use larsm::internals::replica::{Now, Replica, Request, Settings};
 
-pub type Node = Replica<Store, ()>;
+pub type Node<M = Store> = Replica<M, ()>;
 
 pub const START: Now = Now { monotonic_ms: 0, wall_ms: 1_700_000_000_000 };
 pub const TIMEOUT_MS: u64 = 1000;
-pub const HASH_SEED: u64 = 7;
+const HASH_SEED: u64 = 7;
+const MAX_SWEEPS: u32 = 300;
 
 pub fn settings(me: usize, replicas: usize, has_disk: bool) -> Settings {
     Settings::new(ReplicaIndex(me as u8), replicas, has_disk, TIMEOUT_MS)
 }
 
+/// A machine that a test can talk to in words.
+pub trait Worded: StateMachine {
+    fn empty() -> Self;
+    fn update(name: &str, args: &str) -> Self::Update;
+    fn reply(update: Self::Update) -> String;
+}
+
+impl Worded for Store {
+    fn empty() -> Self {
+        new_store(HASH_SEED)
+    }
+
+    fn update(name: &str, args: &str) -> Box<Job> {
+        let mut job = Job::new(1 << 20);
+        job.push(operation(name), Framing::default(), args.split_whitespace().map(str::as_bytes));
+        job
+    }
+
+    /// The last line, which is the value if there is one.
+    fn reply(mut job: Box<Job>) -> String {
+        let reply = str::from_utf8(job.take_replies(1)).unwrap().lines().last().unwrap();
+        if reply == "$-1" { "nil" } else { reply.trim_start_matches(['+', ':']) }.to_owned()
+    }
+}
+
 /// A replica without state, linked to all of its peers.
-pub fn blank(settings: Settings, entropy: u64) -> Node {
-    let mut node = Replica::blank(settings, Rc::new(|| Store::new(HASH_SEED)), entropy);
+pub fn blank<M: Worded>(settings: Settings, entropy: u64) -> Node<M> {
+    let mut node = Replica::blank(settings, Rc::new(M::empty), entropy);
     settings.peers().iter().for_each(|peer| node.set_link(peer, true));
     node
 }
 
-/// A job of one command, whose arguments are the words of `args`.
-pub fn request(name: &str, args: &str) -> Request<Store> {
-    let mut job = Job::new(1 << 20);
-    job.push(operation(name), Protocol::Resp2, args.split_whitespace().map(str::as_bytes));
-    Request::Update(job)
+/// One command, whose arguments are the words of `args`.
+pub fn request<M: Worded>(name: &str, args: &str) -> Request<M> {
+    Request::Update(M::update(name, args))
 }
 
-pub struct Cluster {
-    pub nodes: Vec<Node>,
+pub struct Cluster<M: Worded = Store> {
+    pub nodes: Vec<Node<M>>,
     pub now: Now,
     frames: Rope,
 }
 
-impl Cluster {
+impl<M: Worded> Cluster<M> {
     pub fn formed(settings: impl IntoIterator<Item = Settings>) -> Self {
         let nodes = settings.into_iter().map(|it| blank(it, it.me.0.into())).collect();
         let mut cluster = Self { nodes, now: START, frames: Rope::default() };
@@ -59,7 +83,7 @@ impl Cluster {
         &mut self,
         from: usize,
         to: usize,
-        mut receive: impl FnMut(&mut Node, &[u8]),
+        mut receive: impl FnMut(&mut Node<M>, &[u8]),
     ) -> bool {
         self.frames.clear(usize::MAX);
         self.nodes[from].poll_transmit(ReplicaIndex(to as u8), &mut self.frames);
@@ -80,8 +104,9 @@ impl Cluster {
     /// The same, as if the other replicas were cut off.
     pub fn settle_among(&mut self, members: impl Iterator<Item = usize> + Clone) {
         self.advance(0);
-        let mut busy = true;
+        let (mut busy, mut sweeps) = (true, 0..MAX_SWEEPS);
         while std::mem::take(&mut busy) {
+            sweeps.next().expect("frames never stop, though no time passes");
             for from in members.clone() {
                 for to in members.clone().filter(|&to| to != from) {
                     busy |= self.deliver(from, to);

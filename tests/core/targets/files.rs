@@ -19,11 +19,14 @@ use larsm::internals::storage::formats::{
 };
 use larsm::internals::storage::{self, Disk, Owner, Sectors, Space, Usage};
 
-use super::cluster::{HASH_SEED, Node, START, blank, request, settings};
+use super::cluster::{Node, START, Worded, blank, request, settings};
 use super::resp::{DATA_COMMANDS, converse, lone_replica};
 
 const FIRST: Generation = Generation(1);
 const OWNER: Owner = Owner(1);
+
+const EXERCISE: &str = "keys *\nhgetall h\nwatch a n\nsrem s m\ncounter.add n 1\nttl t\nmulti\n\
+    incr a\nexec\nspop s\nhset wide f 1\nhrandfield wide\ncopy wide w\nswapdb 0 1\ndel a\nflushall\n";
 
 type Pieces = Vec<Vec<u8>>;
 
@@ -143,13 +146,13 @@ fn open(snapshot: Vec<u8>, log: Vec<u8>) -> bool {
 fn exercise(mut node: Node) {
     // It forms, upkeep gets a tick learned, and then frees what that expired, as a restore does.
     [10, 20, 30].into_iter().for_each(|monotonic_ms| node.advance(Now { monotonic_ms, ..START }));
-    let mut copy = Store::new(HASH_SEED);
+    let mut copy = Store::empty();
     node.machine().snapshot().for_each(|chunk| copy.restore(&chunk).expect("its own snapshot"));
     let [ours, theirs] = [node.machine(), &copy].map(|it| it.query(&()));
     assert_eq!((ours.keys, ours.tombstones), (theirs.keys, theirs.tombstones));
     if node.phase() == Phase::Serving {
-        let commands = "keys *\nhgetall h\nsrem s m\ncounter.add n 1\nttl t\ndel a\nflushall\n";
-        assert_eq!(converse(&mut [node], None, commands.as_bytes(), usize::MAX).len(), 7);
+        let replies = converse(&mut [node], None, EXERCISE.as_bytes(), usize::MAX);
+        assert_eq!(replies.len(), EXERCISE.lines().count());
     }
 }
 
@@ -184,7 +187,12 @@ fn write_files() -> Written {
         ("sadd", "s m n"),
         ("srem", "s n"),
         ("counter.add", "n 1"),
+        ("counter.add", "n 2"),
         ("del", "b"),
+        ("incr", "a"),
+        ("expire", "h 100"),
+        ("copy", "s s db 1"),
+        ("hset", &format!("wide long {}", "x".repeat(300))),
     ] {
         node.submit(request(op, args), (), 0);
         drain(&mut node, &mut start, false);
@@ -208,13 +216,38 @@ pub fn backup(input: &[u8]) -> bool {
     let (input, mut writer) = (Input::parse(input), BackupWriter::new(Vec::new(), 1));
     input.pieces.iter().for_each(|chunk| writer.chunk(chunk).unwrap());
     input.check(writer.finish().unwrap(), |file| {
-        let mut shards = [Some(Store::new(HASH_SEED)), None, Some(Store::new(HASH_SEED))];
+        let mut shards = [Some(Store::empty()), None, Some(Store::empty())];
         let Ok(seed) = read_backup(file.as_slice(), &mut shards) else { return false };
         for store in shards.into_iter().flatten() {
             exercise(blank(settings(0, 1, false), 1).seeded(store, seed));
         }
         true
     })
+}
+
+/// A counter, a hash and a set, as `docs/storage.md` lays them out. Nothing writes these any more.
+fn chunk_of_format_1() -> Vec<u8> {
+    const STRING: u8 = 3;
+    const COUNTER: u8 = 6;
+    const FIELDS: u8 = 7;
+    const MEMBERS: u8 = 8;
+    const END_OF_RUN: u8 = 9;
+    let put_head = |tag, name: &[u8], out: &mut Vec<u8>| {
+        out.push(tag);
+        [1, 0].into_iter().for_each(|half_of_stamp| out.put_u64(half_of_stamp));
+        out.put_bytes(name);
+    };
+    let mut chunk = Vec::new();
+    put_head(COUNTER, b"n", &mut chunk);
+    chunk.put_u64(5);
+    for (tag, key, value) in [(FIELDS, b"h", &b"1"[..]), (MEMBERS, b"s", b"")] {
+        chunk.push(tag);
+        chunk.put_bytes(key);
+        put_head(STRING, b"m", &mut chunk);
+        chunk.put_bytes(value);
+        chunk.push(END_OF_RUN);
+    }
+    chunk
 }
 
 fn samples_of(pieces: &[Vec<u8>]) -> Vec<Vec<u8>> {
@@ -226,22 +259,26 @@ fn samples_of(pieces: &[Vec<u8>]) -> Vec<Vec<u8>> {
 pub fn log_ending_with(incarnation: u64, seq: u64) -> Vec<u8> {
     let mut groups = WRITTEN.with(|it| it.start.1.clone());
     let state = groups.last_mut().expect("a log is never empty");
-    // After its tag and founder come these two, and then two sets of one entry each.
-    let at = state.len() - 2 * (4 + 4 * 8) - 16;
+    // After its tag and founder come these two, three sets of one entry each, and the last cut.
+    let at = state.len() - 17 - 3 * (4 + 4 * 8) - 16;
     state[at..][..16].copy_from_slice([incarnation, seq].map(u64::to_le_bytes).as_flattened());
     Input::encode(0, &groups)
 }
 
 pub fn log_samples() -> Vec<Vec<u8>> {
-    WRITTEN.with(|it| [samples_of(&it.start.1), samples_of(&it.start.1[..3])].concat())
+    // The shorter ones end with a batch that is accepted, held, claimed or cut.
+    let all = |groups: &Pieces| [3, 4, 5, 6, groups.len()].map(|end| samples_of(&groups[..end]));
+    WRITTEN.with(|it| all(&it.start.1).concat())
 }
 
 pub fn snapshot_samples() -> Vec<Vec<u8>> {
-    WRITTEN.with(|it| samples_of(&it.end.0))
+    let with_old_keys = |chunks: &Pieces| [chunks.clone(), vec![chunk_of_format_1()]].concat();
+    WRITTEN.with(|it| [samples_of(&it.end.0), samples_of(&with_old_keys(&it.end.0))].concat())
 }
 
 pub fn backup_samples() -> Vec<Vec<u8>> {
     let mut shards = [lone_replica()];
     converse(&mut shards, None, DATA_COMMANDS.concat().as_bytes(), usize::MAX);
-    samples_of(&Vec::from_iter(shards[0].machine().snapshot()))
+    let chunks = Vec::from_iter(shards[0].machine().snapshot());
+    [samples_of(&chunks), samples_of(&[chunk_of_format_1()])].concat()
 }

@@ -5,6 +5,7 @@ use larsm::internals::base::codec::Reader;
 use larsm::internals::lattice::ReplicaIndex;
 use larsm::internals::replica::Settings;
 use larsm::internals::replica::frames::{Body, Deframer};
+use larsm::internals::replica::message::{self, ArchivedMessage};
 
 use super::cluster::{self, Cluster, TIMEOUT_MS, blank, request};
 
@@ -15,18 +16,23 @@ const WAIT: u8 = 3;
 const LOSE: u8 = 4;
 const WIPE: u8 = 5;
 /// Then the number of frames to let by, an offset of two bytes, and eight bytes to XOR there.
+/// With an odd choice, only ordered batches and marks count, and the offset is in the batch.
 const ALTER: u8 = 6;
 /// Then a length, and a whole body.
 const FORGE: u8 = 7;
 
 const LINKS: [(usize, usize); 6] = [(0, 1), (1, 0), (0, 2), (2, 0), (1, 2), (2, 1)];
-const COMMANDS: [(&str, &str); 6] = [
+const COMMANDS: [(&str, &str); 10] = [
     ("set", "a 1"),
     ("get", "a"),
     ("del", "a s"),
     ("sadd", "s m"),
     ("counter.add", "n 1"),
     ("set", "t 1 px 20"),
+    ("incr", "a"),
+    ("del", "n"),
+    ("spop", "s 2"),
+    ("setrange", "b 9 x"),
 ];
 
 /// With room for so little history, a replica that falls behind soon needs a state transfer.
@@ -35,6 +41,7 @@ fn settings(me: usize) -> Settings {
 }
 
 struct Alteration {
+    is_for_order: bool,
     frames_before: u8,
     offset: usize,
     mask: [u8; 8],
@@ -53,14 +60,25 @@ fn sealed(body: &[u8]) -> Vec<u8> {
     [&(body.len() as u32).to_le_bytes(), &crc32fast::hash(body).to_le_bytes(), body].concat()
 }
 
+/// The length of the ordered batch or the mark that a frame begins with, if it does.
+fn order_in(body: &[u8]) -> Option<usize> {
+    let ArchivedMessage::Payload { batch, .. } = &message::access(body).ok()?.message else {
+        return None;
+    };
+    let kind = u64::from_le_bytes(*batch.first_chunk()?);
+    (u64::MAX - 3..u64::MAX).contains(&kind).then_some(batch.len())
+}
+
 impl Run {
     fn carry(&mut self, (from, to): (usize, usize)) {
         let now = self.cluster.now;
         self.cluster.carry(from, to, |node, sent| {
             let mut body = sent.to_vec();
             self.alterations.retain_mut(|it| {
+                let length = if it.is_for_order { order_in(sent) } else { Some(sent.len()) };
+                let Some(length) = length else { return true };
                 if it.frames_before == 0 {
-                    let place = &mut body[it.offset % sent.len()..];
+                    let place = &mut body[it.offset % length..length];
                     place.iter_mut().zip(it.mask).for_each(|(byte, mask)| *byte ^= mask);
                 }
                 it.frames_before.checked_sub(1).map(|left| it.frames_before = left).is_some()
@@ -94,6 +112,7 @@ impl Run {
                 self.unfinished[at] = 0;
             }
             ALTER => self.alterations.push(Alteration {
+                is_for_order: choice % 2 == 1,
                 frames_before: script.u8().ok()? % 16,
                 offset: u16::from_le_bytes(script.array().ok()?).into(),
                 mask: script.array().ok()?,
@@ -127,23 +146,30 @@ pub fn run(input: &[u8]) -> bool {
     run.took_altered
 }
 
-/// Plain writes, a replica that falls behind and one that recovers, each altered at many points.
+/// Writes of both kinds, a replica that falls behind, one that recovers, and one that takes over the
+/// marking, each altered at many points.
 pub fn samples() -> Vec<Vec<u8>> {
     let step = |kind: u8, choice: u8| kind + 8 * choice;
     let calm = [SWEEP, SWEEP, step(WAIT, 20), SWEEP];
-    let writes: Vec<u8> = [0, 10, 14, 16, 6, 4]
+    let writes: Vec<u8> = [0, 10, 14, 16, 6, 4, 19, 13, 23, 24, 28]
         .into_iter()
         .flat_map(|choice| [step(SUBMIT, choice), SWEEP, SWEEP, WAIT, SWEEP])
         .collect();
     let without_the_third =
         [SUBMIT, step(LOSE, 2), CARRY, step(CARRY, 1), step(LOSE, 2), CARRY, step(CARRY, 1)];
+    let (incr_at_first, incr_at_third) = (step(SUBMIT, 18), step(SUBMIT, 20));
+    let without_the_first = [incr_at_third, step(CARRY, 5), step(CARRY, 4), step(WAIT, 2)];
+    let marked_by_first =
+        [incr_at_first, SWEEP, SWEEP, SWEEP, incr_at_first, CARRY, step(CARRY, 1)];
     let scripts = [
+        [marked_by_first.to_vec(), without_the_first.repeat(6), calm.repeat(3)].concat(),
         [writes.clone(), calm.repeat(3)].concat(),
         [without_the_third.repeat(4), calm.repeat(3), writes.clone()].concat(),
         [writes.clone(), vec![step(WIPE, 1)], calm.repeat(6), writes].concat(),
     ];
     let altered = |script: &[u8], at: usize| {
-        let alteration = [ALTER, at as u8, 8 * (at % 32) as u8, 0, 1, 0, 0, 0, 0, 0, 0, 0];
+        let alter = step(ALTER, at as u8 % 2);
+        let alteration = [alter, at as u8 / 2, 4 * (at % 61) as u8, 0, 1, 0, 0, 0, 0, 0, 0, 0];
         [&script[..at], &alteration, &script[at..]].concat()
     };
     let variants =

@@ -3,10 +3,10 @@
 use larsm::internals::config::{Limits, Secret};
 use larsm::internals::redis::commands::{self, Host};
 use larsm::internals::redis::session::Session;
-use larsm::internals::replica::Request;
+use larsm::internals::replica::{Now, Request};
 use larsm::internals::tools::client::Reply;
 
-use super::cluster::{Node, START, blank, settings};
+use super::cluster::{Node, START, TIMEOUT_MS, blank, settings};
 
 /// Small, so that short inputs reach them.
 const LIMITS: Limits = Limits {
@@ -73,15 +73,21 @@ pub fn converse(
 ) -> Vec<Reply> {
     let host = Server { shards: shards.len() as u16, password: password.map(Secret::new) };
     let (mut session, mut output) = (Session::new(1, &host), Vec::new());
+    // Later than anything that the caller has told the replicas.
+    let mut now = Now { monotonic_ms: TIMEOUT_MS, ..START };
     for piece in input.chunks(piece) {
         session.feed(piece);
         while !session.is_drained() {
             session.advance(&host);
             while let Some((shard, job)) = session.take_job() {
                 let node = &mut shards[shard.get()];
-                node.submit(Request::Update(job), (), START.monotonic_ms);
-                node.advance(START);
-                let done = node.poll_completion().expect("a cluster of one waits for nobody");
+                node.submit(Request::Update(job), (), now.monotonic_ms);
+                // Time passes only if a damaged file has named some other replica's mark.
+                let done = (0..=TIMEOUT_MS).find_map(|_| {
+                    node.advance(now);
+                    node.poll_completion().ok_or_else(|| now.monotonic_ms += 5).ok()
+                });
+                let done = done.expect("every operation ends");
                 let Request::Update(job) = done.request else { unreachable!("it was an update") };
                 session.job_done(shard, job, done.outcome.err());
             }
@@ -101,33 +107,60 @@ pub fn lone_replica() -> Node {
     node
 }
 
+/// A listing of keys follows the table, whose order depends on which writes left tombstones.
+fn unordered(reply: &Reply) -> String {
+    let Reply::Array(elements) = reply else { return format!("{reply:?}") };
+    let mut elements = Vec::from_iter(elements.iter().map(unordered));
+    elements.sort_unstable();
+    format!("[{}]", elements.join(", "))
+}
+
 /// The first byte picks the server and the size of a piece. Commands must get the same replies in
-/// one pipeline as when they trickle in.
+/// one pipeline as when they trickle in, unless some leave theirs to chance.
 pub fn run(input: &[u8]) -> bool {
     let Some((&setup, input)) = input.split_first() else { return false };
     let replies = |piece| {
         let mut shards: Vec<_> = (0..1 + (setup & 2)).map(|_| lone_replica()).collect();
         converse(&mut shards, (setup & 1 == 1).then_some("secret"), input, piece)
     };
-    let pipelined = replies(usize::MAX);
-    assert_eq!(pipelined, replies(1 + usize::from(setup >> 2)));
+    let (pipelined, trickled) = (replies(usize::MAX), replies(1 + usize::from(setup >> 2)));
+    let names = |word: &[u8]| input.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word));
+    if names(b"spop") || names(b"rand") {
+        assert_eq!(pipelined.len(), trickled.len());
+    } else if names(b"keys") || names(b"scan") {
+        let [pipelined, trickled] = [&pipelined, &trickled].map(|it| it.iter().map(unordered));
+        pipelined.clone().zip(trickled.clone()).for_each(|(ours, theirs)| assert_eq!(ours, theirs));
+        assert_eq!(pipelined.len(), trickled.len());
+    } else {
+        assert_eq!(pipelined, trickled);
+    }
     pipelined.iter().any(|reply| reply.error_code().is_none())
 }
 
-/// Every command that reads or changes data, leaving keys of every kind.
-pub const DATA_COMMANDS: [&str; 6] = [
+/// Every command that reads or changes data and leaves nothing to chance. Keys of every kind remain.
+pub const DATA_COMMANDS: [&str; 14] = [
     "set f 1\nflushall\nset a 1\nget a\nmset b 2 c 3\nmget a b c\nstrlen a\ngetrange a 0 -1\ndel b x\n",
     "setex t 10 v\npsetex u 5 v\nset w v pxat 1\nttl t\npttl u\nget w\nset x 1 ex 9\nexists t w\n",
     "hset h f 1 g 2\nhget h f\nhdel h g\nhmset h i 3\nhmget h f g\nhgetall h\nhkeys h\nhvals h\n",
     "sadd s m n\nsrem s n\nsismember s m\nsmismember s m n\nsmembers s\nscard s\nsscan s 0 count 1\n",
     "counter.add n 5\ncounter.add n -9223372036854775808\ncounter.get n\nunlink c\ntype n\nhlen h\n",
     "hexists h f\nhscan h 0 match [a-f]*\nscan 0 count 2 type string\nkeys *\ndbsize\n",
+    "set i 9\nincr i\ndecr i\nincrby i 9223372036854775797\ndecrby i -5\nincrbyfloat i 1.5e3\nget i\n",
+    "setnx j 1\nset j 2 xx get keepttl\ngetset j 3\ngetex j px 70\nmsetnx j 1 k 2\ngetdel j\nset k 4 nx\n",
+    "append l abc\nsetrange l 90 xyz\nset m cab\nlcs l m idx minmatchlen 1 withmatchlen\nsubstr l 1 2\n",
+    "set e 1\nexpire e 9 nx\npexpire e 5 lt\nexpiretime e\npersist e\nexpireat e 1800000000 gt\npexpireat e 1\npexpiretime e\n",
+    "hsetnx g f 1\nhincrby g f -3\nhincrbyfloat g x .5\nhstrlen g x\nexpire g 50\nrename g o\nrenamenx o g\ntouch g\n",
+    "sadd p 1 2\nsadd q 2 3\nsmove p q 1\nsinter p q\nsunion p q\nsdiff q p\nsintercard 2 p q limit 1\nsinterstore r p q\nsunionstore r r q\nsdiffstore r r p\n",
+    "set d 1\ncopy d d db 2 replace\nmove d 3\nswapdb 2 4\nselect 3\nflushdb\nset d 2\nget d\nselect 0\n",
+    "watch v\nmulti\nincr v\nget v\nping\nexec\nwatch v\nset v 5\nmulti\nselect 1\ndel v\nexec\nwatch v\nunwatch\nmulti\ndiscard\n",
 ];
 
 pub fn samples() -> Vec<Vec<u8>> {
     let others = [
         "auth secret\nhello 3 auth default secret setname me\nclient getname\nget a\nreset\nping\n",
         "multi\nset a 1\nexec\nincr a\nselect 0\necho \"a\\x41\\n\" \necho 'b\\'c'\nquit\n",
+        "watch a b\nmulti\nmulti\nhello 3\ncounter.add a 1\nflushall\nexec\nmulti\nget\nexec\nexec\n",
+        "sadd s a b c\nsrandmember s -5\nspop s 2\nspop s\nhset h f 1\nhrandfield h -3 withvalues\nrandomkey\n",
         "info server\nconfig get s*\ncommand info get\ncommand docs set\ncommand getkeys mset a 1\n",
         "cluster slots\ncluster shards\ncluster nodes\ncluster keyslot a\nlarsm.export 0 1 0\n",
     ];
