@@ -7,6 +7,7 @@ use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{EPOCH_MS, MS, Micros};
 use crate::commands::LONGEST_TTL_MS;
+use crate::node::SimReplica;
 use crate::verdict::{Check, violated};
 use crate::world::{Place, World};
 
@@ -30,6 +31,11 @@ impl World {
 
     /// Makes the clocks agree, at a time when every short deadline has passed.
     pub fn outlive_deadlines(&mut self) {
+        // A TTL counts from its command's cut.
+        self.run_until(PATIENCE, |world| {
+            let has_applied_all = |it: &SimReplica| it.gla().is_idle() && !it.cuts().holds_ordered();
+            world.places().filter_map(|place| world.replica(place)).all(has_applied_all)
+        });
         let nodes = 0..self.plan.replicas;
         let peak = self.clocks.fastest(self.now);
         let offset_ms = (peak + LONGEST_TTL_MS - EPOCH_MS - self.now / MS) as i64;

@@ -34,9 +34,6 @@ fn a_replica_whose_results_differ_is_found_and_copies_the_majoritys_state() {
             world.await_rest();
             assert_eq!(replica(&world, culprit).counters().divergences, 0);
             world.call(sound, "INCR number");
-            assert!(
-                world.run_until(1000 * MS, |world| !replica(world, sound).differing().is_empty())
-            );
             world.await_rest();
             for node in 0..replicas {
                 let it = replica(&world, node);

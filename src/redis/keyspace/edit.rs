@@ -145,10 +145,10 @@ impl<'d, 't> Editor<'d, 't> {
 
     /// For a key that exists. With a deadline that has passed, it removes the key.
     pub fn set_deadline(&mut self, key: &[u8], deadline: u64) -> Served {
-        if deadline <= self.majority_ms() {
-            self.remove(key);
-        } else if self.find(key).value.kind() == Some(Kind::Counter) {
+        if self.find(key).value.kind() == Some(Kind::Counter) {
             return Err("ERR a counter takes no TTL; use INCRBY for a number that expires".into());
+        } else if deadline <= self.majority_ms() {
+            self.remove(key);
         } else {
             self.replace(self.db, key, |record| record.set_deadline(deadline));
             self.note(b"", deadline);

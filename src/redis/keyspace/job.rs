@@ -72,6 +72,10 @@ pub struct Job {
     majority_ms: Option<u64>,
     draft: Draft,
     versions: Option<Vec<Version>>,
+    /// Keys that were missing at a WATCH, each with the command that names it, and whether one was
+    /// there by then.
+    absentees: Vec<(usize, Vec<u8>)>,
+    has_met_absentee: bool,
     /// Whether its last command was in a transaction that ran.
     has_committed: bool,
 }
@@ -136,6 +140,25 @@ impl Job {
         }
         if let Some(command) = self.commands.last_mut() {
             command.args.end = self.spans.len() as u32;
+        }
+    }
+
+    /// All missing keys have one version, so EXEC cannot tell that one came and went. That matters
+    /// only if the connection itself saw it or wrote it, so its last command must look out for this one.
+    pub fn look_out_for(&mut self, key: &[u8]) {
+        self.absentees.push((self.commands.len() - 1, key.to_vec()));
+    }
+
+    pub fn has_met_absentee(&self) -> bool {
+        self.has_met_absentee
+    }
+
+    #[inline]
+    fn meet_absentees(&mut self, index: usize, data: &Data, will_write: bool) {
+        let first = self.absentees.partition_point(|it| it.0 < index);
+        for (_, key) in self.absentees[first..].iter().take_while(|it| it.0 == index) {
+            self.has_met_absentee |=
+                will_write || data.find(self.commands[index].framing.db, key).exists();
         }
     }
 
@@ -212,7 +235,7 @@ impl Job {
                 self.serve_next(data, times, Some(effects))
             };
             match served {
-                Ok(()) => {}
+                Ok(()) => self.meet_absentees(index, data, self.commands[index].op.writes()),
                 Err(Stop::Order) if !effects.pushed => return self.shape.ordered_until = index + 1,
                 Err(_) => return effects.resume_when_applied(),
             }
@@ -273,6 +296,7 @@ impl Job {
         let times = Times { majority_ms, now_ms, local_ms: now_ms };
         let most_bytes = self.venue.max_reply_size.saturating_mul(ORDERED_REPLIES);
         for index in self.confirmed..self.shape.handed_until {
+            self.meet_absentees(index, editor.data, false);
             let Command { op, framing, ref args } = self.commands[index];
             let (start, args) = (self.replies.len(), args.start as usize..args.end as usize);
             let is_skipped = editor.is_aborted && framing.is_queued;
@@ -284,6 +308,7 @@ impl Job {
                     &mut self.replies,
                 );
             }
+            self.meet_absentees(index, editor.data, false);
             self.has_committed = framing.is_queued && !is_skipped;
             let is_read = op.execute.is_none() && !is_skipped;
             if is_read && start <= most_bytes && self.serve_next(editor.data, times, None).is_ok() {
@@ -388,6 +413,7 @@ impl Job {
         self.commands.clear();
         self.reply_ends.clear();
         (self.taken, self.shape, self.versions, self.has_committed) = Default::default();
+        (self.absentees, self.has_met_absentee) = Default::default();
         self.rewind();
     }
 }

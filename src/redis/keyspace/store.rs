@@ -14,7 +14,6 @@ use super::record::Value;
 use super::restore;
 use super::snapshot::Chunks;
 use super::table::Table;
-use super::ticks::NEVER;
 use crate::lattice::Stamp;
 use crate::redis::resp::Span;
 use crate::replica::{Batch, Effects, Reach, Snapshot, StateMachine, Turn, Upkeep};
@@ -60,7 +59,8 @@ impl Store {
 
     fn is_fence_due(&mut self, now_ms: u64) -> bool {
         let (fence, oldest) = (self.data.collected, self.data.due().tombstone);
-        if oldest == NEVER || oldest <= fence.time {
+        let tombstones = self.query(&()).tombstones;
+        if tombstones == 0 || oldest <= fence.time {
             self.untidy_since = None;
             return self.data.has_legacy;
         }
@@ -68,7 +68,7 @@ impl Store {
         let (_, since_ms) = *self.untidy_since.get_or_insert((fence, now_ms));
         self.data.has_legacy
             || now_ms >= since_ms + FENCE_INTERVAL_MS
-            || self.query(&()).tombstones >= MANY_TOMBSTONES
+            || tombstones >= MANY_TOMBSTONES
     }
 }
 
