@@ -7,8 +7,9 @@ use crate::redis::resp::Args;
 /// One step of a scan must not hold up its shard.
 const MAX_SCAN_COUNT: i64 = 10_000;
 
-/// Redis reads it with `strtoul`, which takes an empty or a negative number too.
+/// Redis reads it with `strtoul`, which stops at a NUL and takes an empty or a negative number too.
 pub fn cursor(text: &[u8]) -> Outcome<u64> {
+    let text = text.split(|&byte| byte == 0).next().unwrap_or_default();
     let cursor = match text {
         [] => Some(0),
         [b'-', digits @ ..] if !digits.starts_with(b"+") => unsigned(digits).map(u64::wrapping_neg),

@@ -54,9 +54,6 @@ fn lock_and_count(client: &mut impl Commands) -> RedisResult<()> {
     lock.arg(&["lock", "mine", "NX", "PX", "100000"]);
     assert_eq!([lock.query::<bool>(client)?, lock.query(client)?], [true, false]);
     assert_eq!([client.incr::<_, _, i64>("rate", 1)?, client.incr("rate", 2)?], [1, 3]);
-    let mut count = pipe();
-    count.atomic().incr("rate", 1).expire("rate", 100);
-    assert_eq!(count.query::<(i64, bool)>(client)?, (4, true));
     assert_eq!(client.del::<_, u8>(&["lock", "rate"])?, 2);
     Ok(())
 }
@@ -66,6 +63,9 @@ fn plain(mut client: redis::Connection) -> RedisResult<()> {
     let mut pipeline = pipe();
     (0..KEYS).for_each(|number| _ = pipeline.set(number, number).ignore().get(number));
     assert_eq!(pipeline.query::<Vec<usize>>(&mut client)?, Vec::from_iter(0..KEYS));
+    let mut count = pipe();
+    count.atomic().incr(5, 1).expire(5, 100);
+    assert_eq!(count.query::<(i64, bool)>(&mut client)?, (6, true));
     // The first attempt changes the key that it watches, so there must be a second.
     let mut attempts = 0;
     let (sum,): (usize,) = redis::transaction(&mut client, &[7], |client, transaction| {
