@@ -15,6 +15,11 @@ use crate::lattice::{CommandId, CommandSet, Lattice, Origin};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Round(pub u64);
 
+impl Round {
+    /// Only a faulty peer gets this far, and nothing can be claimed above it.
+    pub const LAST: Self = Self((1 << 63) - 1);
+}
+
 /// The marks of one ballot have one author, so those with higher ids have seen more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rank {
@@ -73,7 +78,7 @@ impl Summit {
     pub fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let mut rank = || {
             let id = CommandId::read_optional(reader)?;
-            id.map(|id| Ok(Rank { round: Round(reader.u64()?), id })).transpose()
+            id.map(|id| Ok(Rank { round: Round(reader.u64()?).min(Round::LAST), id })).transpose()
         };
         Ok(Self { mark: rank()?, cut: rank()? })
     }
@@ -176,7 +181,7 @@ impl Cuts {
             // Only a faulty peer's cut is unsound. The sets shrink, so the walk ends.
             let later = self.to_obey.last().map_or(&self.learned, |(_, seen)| seen);
             if !later.contains(&seen) || seen.has(id) {
-                return self.to_obey.clear();
+                break;
             }
             next = parent.filter(|&parent| seen.has(parent) && Rule::O4.holds());
             self.to_obey.push((id, seen));
@@ -234,7 +239,9 @@ impl Cuts {
         let own = highest.filter(|it| it.id.origin == me);
         let is_wanted = match own {
             Some(_) => self.holds_ordered() || highest != cut,
-            None => self.holds_ordered() && may_claim,
+            None => {
+                self.holds_ordered() && may_claim && highest.is_none_or(|it| it.round < Round::LAST)
+            }
         };
         if !is_wanted || last.is_some_and(|id| !self.learned.has(id)) {
             return None;

@@ -35,7 +35,7 @@ pub struct Marker {
     /// The link to the author of `highest` has dropped since we learned that.
     has_lost_author: bool,
     agreement_ms: u64,
-    doublings: u32,
+    overtaken: u32,
     forgiven_ms: u64,
 }
 
@@ -70,10 +70,10 @@ impl Marker {
         }
         if is_last_learned && author(highest) != Some(me) && std::mem::take(&mut self.is_contending)
         {
-            self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
+            self.overtaken = self.overtaken.min(MAX_DOUBLINGS) + 1;
             self.forgiven_ms = now_ms + FORGIVEN_AFTER_MS + 4 * self.patience_ms(company);
         } else if now_ms >= self.forgiven_ms {
-            self.doublings = 0;
+            self.overtaken = 0;
         }
         self.waiting_since_ms =
             cuts.holds_ordered().then(|| self.waiting_since_ms.unwrap_or(now_ms));
@@ -94,9 +94,11 @@ impl Marker {
             |&it: &ReplicaIndex| it < me.replica() && Some(it) != author.map(Origin::replica);
         let stagger_ms =
             heard.iter().filter(is_rival).count() as u64 * (STAGGER_MS + self.agreement_ms);
-        if is_gone && self.doublings == 0 {
+        // Being overtaken once is no duel: it happens after every pause.
+        let doublings = self.overtaken.saturating_sub(1);
+        if is_gone && doublings == 0 {
             return stagger_ms;
         }
-        ((PATIENCE_MS + 3 * self.agreement_ms) << self.doublings) + stagger_ms
+        ((PATIENCE_MS + 2 * self.agreement_ms) << doublings) + stagger_ms
     }
 }

@@ -125,7 +125,7 @@ fn every_data_command_is_in_the_workload() {
             }
         }
         let mut simulated: Vec<_> = COMMANDS.iter().map(|(name, _)| *name).collect();
-        simulated.retain(|&name| name != "set if" && name != "exec");
+        simulated.retain(|&name| !matches!(name, "set if" | "exec" | "watch"));
         simulated.sort_unstable();
         data_commands.sort_unstable();
         assert_eq!(data_commands, simulated);

@@ -33,7 +33,8 @@ impl World {
     pub fn outlive_deadlines(&mut self) {
         // A TTL counts from its command's cut.
         self.run_until(PATIENCE, |world| {
-            let has_applied_all = |it: &SimReplica| it.gla().is_idle() && !it.cuts().holds_ordered();
+            let has_applied_all =
+                |it: &SimReplica| it.gla().is_idle() && !it.cuts().holds_ordered();
             world.places().filter_map(|place| world.replica(place)).all(has_applied_all)
         });
         let nodes = 0..self.plan.replicas;

@@ -74,20 +74,21 @@ fn an_ordered_command_takes_one_round_trip_or_two() {
 }
 
 #[test]
-fn killing_or_freezing_any_replica_stalls_the_others_commands_for_under_150_ms() {
+fn a_dead_frozen_or_deaf_replica_stalls_the_others_commands_for_under_150_ms() {
     story(|| {
         for seed in 0..48 {
             let replicas = [3, 5][seed as usize / 24];
             let mut world = serving(Plan { seed, ..Plan::healthy(replicas, seed % 2 == 0) });
             world.call(0, "INCR number");
-            let victim = (marker(&world, 0) + seed as usize / 6 % 4 / 3) % replicas;
+            let victim = (marker(&world, 0) + seed as usize / 8 % 3 / 2) % replicas;
             let others: Vec<_> = (0..replicas).filter(|&it| it != victim).collect();
             let (mut traffic, warm_up) =
                 (increments(&mut world, &others), 30 * MS + world.spread(5 * MS));
             drive(&mut world, &mut [&mut traffic], warm_up, |_| false);
-            match seed % 3 {
+            match seed / 2 % 4 {
                 0 => world.stop(victim, Death::Kill),
                 1 => world.stop(victim, Death::PowerCut),
+                2 => world.cut(Micros::MAX, |_, to| to == victim),
                 _ => world.nodes[victim].paused_until = Micros::MAX / 2,
             }
             let before = traffic.answers.len();
