@@ -71,7 +71,7 @@ fn without_o4_replicas_differ() {
 }
 
 #[test]
-#[ignore = "runs for minutes"]
+#[ignore = "takes ten times as long"]
 fn larger_bounds() {
     assert_safe(System { marks: 5, ..THREE_MARKERS });
 }
