@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use super::batch::{Content, Epoch, check_time, effects_in};
+use super::batch::{Content, Epoch, Terms, check_time, effects_in};
 use super::machine::{Batch, Snapshot, StateMachine};
 use super::payloads::{Payload, Payloads};
 use super::reach::Reach;
@@ -205,6 +205,8 @@ impl<M: StateMachine> Learner<M> {
             if self.is_outdated() {
                 return;
             }
+            // Its origin may not have caught up, and a level never goes back.
+            let terms = Terms { level: self.standing.level, ..terms };
             for (index, command) in commands.enumerate() {
                 let turn = &mut Turn::new(&mut self.standing, (id, index), terms, time_ms);
                 self.machine.execute(command, turn, author.update(id, index));

@@ -10,18 +10,6 @@ use sources::{Module, Sources};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// The files that may lead back to themselves, and why.
-const CIRCLES: &[(&str, &str)] = &[
-    (
-        "redis::keyspace::record redis::keyspace::segment redis::keyspace::table",
-        "the data is recursive: a table holds records, and a hash's record holds a table",
-    ),
-    (
-        "replica replica::requests",
-        "serving a request is a step of `Replica::advance`, and it takes nearly every part",
-    ),
-];
-
 type Uses = BTreeMap<Module, BTreeSet<Module>>;
 
 fn uses() -> Uses {
@@ -79,8 +67,8 @@ fn each_layer_uses_only_those_before_it() {
 }
 
 #[test]
-fn files_form_a_circle_only_for_a_stated_reason() {
-    assert_eq!(circles(&uses()), CIRCLES.iter().map(|(files, _)| (*files).to_owned()).collect());
+fn no_files_form_a_circle() {
+    assert_eq!(circles(&uses()), BTreeSet::new());
 }
 
 #[test]

@@ -128,6 +128,36 @@ fn a_watch_fails_exactly_if_its_key_was_written_even_across_a_copy_of_the_state(
 }
 
 #[test]
+fn a_watcher_that_saw_a_passing_value_cannot_commit_on_it() {
+    story(|| {
+        let changes = [
+            ("DEL key", "SET key 5", "DEL key", true),
+            ("SET key 1", "SWAPDB 0 1", "SWAPDB 0 1", true),
+            ("DEL key", "SET other 5", "DEL other", false),
+        ];
+        for (before, there, back, fails) in changes {
+            for look in ["GET key", "MGET other key", "SETNX third 1,STRLEN key"] {
+                let mut world = serving(Plan::healthy(3, false));
+                let client = world.add_client(false);
+                world.call(1, before);
+                ask(&mut world, client, 0, &["WATCH key"]);
+                world.call(1, there);
+                ask(&mut world, client, 0, &Vec::from_iter(look.split(',')));
+                world.call(1, back);
+                let reply = ask(&mut world, client, 0, &["GET key", "MULTI", "SET key 6", "EXEC"]);
+                assert_eq!(reply == Reply::Null, fails, "{there}, {look}, {back}");
+                let afresh =
+                    ["WATCH key", "SET key 7", "UNWATCH", "WATCH key", "MULTI", "GET key", "EXEC"];
+                assert_eq!(
+                    ask(&mut world, client, 0, &afresh),
+                    Reply::Array(vec![Reply::bulk("7")])
+                );
+            }
+        }
+    });
+}
+
+#[test]
 fn memory_stays_flat_with_a_replica_dead_or_a_link_cut() {
     story(|| {
         for is_dead in [true, false] {

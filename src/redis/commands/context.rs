@@ -1,5 +1,7 @@
 //! What commands know of their connection, and of the replica that it is to.
 
+use hashbrown::HashMap;
+
 use crate::config::{Limits, Secret};
 use crate::redis::keyspace::{Db, Version};
 use crate::redis::resp::{Protocol, Span};
@@ -41,8 +43,20 @@ pub struct Watch {
     pub key_bytes: usize,
     /// For the first so many keys.
     pub versions: Vec<Version>,
-    /// A WATCH failed. EXEC may be on its way already, and must not run unguarded.
+    /// The first version of each, for the commands that name one before EXEC.
+    pub by_key: HashMap<(Db, Vec<u8>), Version>,
+    /// A key was seen to change. Or a WATCH failed, and an EXEC on its way must not run unguarded.
     pub has_failed: bool,
+}
+
+impl Watch {
+    /// For the keys that had none yet.
+    pub fn take_versions(&mut self, versions: Vec<Version>) {
+        for (key, &version) in self.keys.iter().skip(self.versions.len()).zip(&versions) {
+            self.by_key.entry(key.clone()).or_insert(version);
+        }
+        self.versions.extend(versions);
+    }
 }
 
 impl Client {

@@ -2,7 +2,7 @@
 
 use crate::lattice::ShardId;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Db(u8);
 
 impl Db {

@@ -72,10 +72,9 @@ pub struct Job {
     majority_ms: Option<u64>,
     draft: Draft,
     versions: Option<Vec<Version>>,
-    /// Keys that were missing at a WATCH, each with the command that names it, and whether one was
-    /// there by then.
-    absentees: Vec<(usize, Vec<u8>)>,
-    has_met_absentee: bool,
+    /// Watched keys, each with the command that names it and the version that it must have then.
+    lookouts: Vec<(usize, Vec<u8>, Version)>,
+    has_seen_a_change: bool,
     /// Whether its last command was in a transaction that ran.
     has_committed: bool,
 }
@@ -143,22 +142,23 @@ impl Job {
         }
     }
 
-    /// All missing keys have one version, so EXEC cannot tell that one came and went. That matters
-    /// only if the connection itself saw it or wrote it, so its last command must look out for this one.
-    pub fn look_out_for(&mut self, key: &[u8]) {
-        self.absentees.push((self.commands.len() - 1, key.to_vec()));
+    /// A version can come back: all missing keys have one. EXEC cannot tell, which matters only if
+    /// the connection saw the key meanwhile. So the last command, which names it, compares too.
+    pub fn look_out_for(&mut self, key: &[u8], version: Version) {
+        let last = self.commands.len().checked_sub(1);
+        self.lookouts.extend(last.map(|index| (index, key.to_vec(), version)));
     }
 
-    pub fn has_met_absentee(&self) -> bool {
-        self.has_met_absentee
+    pub fn has_seen_a_change(&self) -> bool {
+        self.has_seen_a_change
     }
 
     #[inline]
-    fn meet_absentees(&mut self, index: usize, data: &Data, will_write: bool) {
-        let first = self.absentees.partition_point(|it| it.0 < index);
-        for (_, key) in self.absentees[first..].iter().take_while(|it| it.0 == index) {
-            self.has_met_absentee |=
-                will_write || data.find(self.commands[index].framing.db, key).exists();
+    fn look_out(&mut self, index: usize, data: &Data, will_write: bool) {
+        let first = self.lookouts.partition_point(|it| it.0 < index);
+        for (_, key, version) in self.lookouts[first..].iter().take_while(|it| it.0 == index) {
+            let found = data.find(self.commands[index].framing.db, key);
+            self.has_seen_a_change |= will_write || found.version() != *version;
         }
     }
 
@@ -235,7 +235,7 @@ impl Job {
                 self.serve_next(data, times, Some(effects))
             };
             match served {
-                Ok(()) => self.meet_absentees(index, data, self.commands[index].op.writes()),
+                Ok(()) => self.look_out(index, data, self.commands[index].op.writes()),
                 Err(Stop::Order) if !effects.pushed => return self.shape.ordered_until = index + 1,
                 Err(_) => return effects.resume_when_applied(),
             }
@@ -296,7 +296,7 @@ impl Job {
         let times = Times { majority_ms, now_ms, local_ms: now_ms };
         let most_bytes = self.venue.max_reply_size.saturating_mul(ORDERED_REPLIES);
         for index in self.confirmed..self.shape.handed_until {
-            self.meet_absentees(index, editor.data, false);
+            self.look_out(index, editor.data, false);
             let Command { op, framing, ref args } = self.commands[index];
             let (start, args) = (self.replies.len(), args.start as usize..args.end as usize);
             let is_skipped = editor.is_aborted && framing.is_queued;
@@ -308,7 +308,7 @@ impl Job {
                     &mut self.replies,
                 );
             }
-            self.meet_absentees(index, editor.data, false);
+            self.look_out(index, editor.data, false);
             self.has_committed = framing.is_queued && !is_skipped;
             let is_read = op.execute.is_none() && !is_skipped;
             if is_read && start <= most_bytes && self.serve_next(editor.data, times, None).is_ok() {
@@ -413,7 +413,7 @@ impl Job {
         self.commands.clear();
         self.reply_ends.clear();
         (self.taken, self.shape, self.versions, self.has_committed) = Default::default();
-        (self.absentees, self.has_met_absentee) = Default::default();
+        (self.lookouts, self.has_seen_a_change) = Default::default();
         self.rewind();
     }
 }

@@ -91,6 +91,13 @@ fn send(
         }
         (Err(error), Route::Keys | Route::Named(_)) => return Err(error),
     }
+    if !client.watch.by_key.is_empty() {
+        for key in data.op.keys.among(operands) {
+            if let Some(&version) = client.watch.by_key.get(&(db, key.to_vec())) {
+                round.look_out_for(db.shard_of(key, host.shards()), key, version);
+            }
+        }
+    }
     Ok(())
 }
 

@@ -137,6 +137,7 @@ impl Session {
             Some(Outstanding::Commit(before)) => self.client.preferences = before,
             None => {}
         }
+        self.round.has_lookouts = false;
         let first = self.parsed;
         for _ in 0..ROUND_COMMANDS {
             let limits = self.limits(host);
@@ -178,13 +179,20 @@ impl Session {
             }
             let local_room = self.output_limit().min(ROUND_BYTES);
             if self.client.closing
-                || self.round.outstanding.is_some()
+                || self.must_hear_first()
                 || self.parsed - first >= ROUND_BYTES
                 || self.round.local_bytes() >= local_room
             {
                 return;
             }
         }
+    }
+
+    /// Whether the next command may depend on what this round's jobs find.
+    #[inline]
+    fn must_hear_first(&self) -> bool {
+        let is_watch_ending = || self.client.queue.is_some() || self.client.watch.keys.is_empty();
+        self.round.outstanding.is_some() || self.round.has_lookouts && is_watch_ending()
     }
 
     fn await_input(&mut self) {
@@ -225,11 +233,13 @@ impl Session {
 
     pub fn job_done(&mut self, shard: ShardId, mut job: Box<Job>, failure: Option<Failure>) {
         if let Some(versions) = job.take_versions().filter(|_| failure.is_none()) {
-            self.client.watch.versions.extend(versions);
+            self.client.watch.take_versions(versions);
             self.round.outstanding = None;
         } else if job.has_committed() {
             self.round.on_commit(shard);
         }
+        self.client.watch.has_failed |=
+            job.has_seen_a_change() && !self.client.watch.keys.is_empty();
         if job.has_writes() && (failure.is_none() || job.has_run_a_write()) {
             self.pipeline = Pipeline::HasWritten;
         }
@@ -242,7 +252,7 @@ impl Session {
     /// Input that has not been parsed or run, and output that has not been written.
     pub fn buffered_bytes(&self) -> usize {
         let queued = self.client.queue.as_ref().map_or(0, |it| it.bytes.len() + 8 * it.spans.len());
-        let watched = self.client.watch.key_bytes + 64 * self.client.watch.keys.len();
+        let watched = 2 * self.client.watch.key_bytes + 160 * self.client.watch.keys.len();
         self.input.len() - self.parsed + self.output.bytes() + queued + watched
     }
 

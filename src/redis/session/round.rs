@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::redis::commands::{Merge, Preferences};
-use crate::redis::keyspace::{Framing, Job, Operation, Venue};
+use crate::redis::keyspace::{Framing, Job, Operation, Venue, Version};
 use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
 
 /// Buffers are cut back to this when they fall empty.
@@ -30,6 +30,8 @@ pub enum Outstanding {
 
 pub struct Round {
     pub outstanding: Option<Outstanding>,
+    /// Whether a command names a watched key.
+    pub has_lookouts: bool,
     /// Absent if never used, or while with the shard.
     jobs: Vec<Option<Box<Job>>>,
     used: Vec<ShardId>,
@@ -53,6 +55,7 @@ impl Round {
             to_submit: Vec::new(),
             away: 0,
             outstanding: None,
+            has_lookouts: false,
             steps: VecDeque::new(),
             routes: VecDeque::new(),
             local: Vec::new(),
@@ -108,6 +111,12 @@ impl Round {
         let job = self.job(shard);
         job.push(op, framing, args);
         job
+    }
+
+    /// For a key of the command that was sent last.
+    pub fn look_out_for(&mut self, shard: ShardId, key: &[u8], version: Version) {
+        self.has_lookouts = true;
+        self.jobs[shard.get()].iter_mut().for_each(|job| job.look_out_for(key, version));
     }
 
     /// Lets the next command, if it is the round's first, stay in the buffer that it came in.

@@ -176,8 +176,7 @@ impl Write {
                 (told[1], told[2]) = (before[next(slot)], before[next(next(slot))]);
                 value[slot]
             }
-            // WATCH does not notice a missing key that came, was seen, and went again.
-            Self::CompareAndSet { slot, seen, .. } if ![seen, 0].contains(&before[slot]) => 0,
+            Self::CompareAndSet { slot, seen, .. } if before[slot] != seen => 0,
             Self::CompareAndSet { slot, value: new, .. } => {
                 (value[slot], value[next(slot)]) = (new, new);
                 1
