@@ -75,12 +75,15 @@ impl Summit {
         }
     }
 
-    pub fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+    /// For the marks of this set.
+    pub fn read(reader: &mut Reader<'_>, set: &CommandSet) -> Result<Self, Malformed> {
         let mut rank = || {
             let id = CommandId::read_optional(reader)?;
             id.map(|id| Ok(Rank { round: Round(reader.u64()?).min(Round::LAST), id })).transpose()
         };
-        Ok(Self { mark: rank()?, cut: rank()? })
+        let (mark, cut) = (rank()?, rank()?);
+        let is_sound = cut <= mark && [mark, cut].iter().flatten().all(|it| set.has(it.id));
+        if is_sound { Ok(Self { mark, cut }) } else { Err(Malformed) }
     }
 }
 

@@ -1,11 +1,11 @@
 //! How a replica that is behind catches up: by fetching payloads, or else by copying the state.
 
-use super::Replica;
 use super::audit::Audit;
 use super::download::{Chunk, Progress};
 use super::fetch::Links;
 use super::learner::Image;
 use super::machine::StateMachine;
+use super::{Replica, payloads};
 use crate::base::codec::Malformed;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
 
@@ -55,8 +55,11 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         let is_ours = |id| self.gla.accepted().has(id) || self.gla.buffered().has(id);
         self.payloads.shed(self.learner.applied(), |id| is_ours(id) || self.fetching.awaits(id));
-        // Only a replica that cannot hold what it has missed gets this far.
-        if self.payloads.unapplied_bytes() > most {
+        // Only a replica that cannot hold what it has missed gets this far. What it has accepted
+        // does not count: that may wait for the very mark that is coming, and no copy would help.
+        let all = self.payloads.unapplied(self.learner.applied());
+        let missed = all.iter().filter(|(id, _)| !is_ours(*id));
+        if missed.map(|(_, it)| payloads::cost(&it.bytes)).sum::<usize>() > most {
             self.payloads.shed(self.learner.applied(), is_ours);
             self.start_download(self.peers_ahead());
         }

@@ -272,7 +272,7 @@ impl<M: StateMachine> Image<M> {
         // Format 1 ends here.
         if !reader.is_empty() {
             self.learner.standing.read_order(&mut reader)?;
-            summit = Summit::read(&mut reader)?;
+            summit = Summit::read(&mut reader, &applied)?;
         }
         self.learner.cuts = Cuts::at(applied, summit);
         Ok(())

@@ -308,6 +308,18 @@ impl<M: StateMachine, T> Replica<M, T> {
         batch
     }
 
+    /// Who waits for which batch, and whether that is ordered.
+    #[cfg(feature = "internals")]
+    pub fn proposed(&self) -> impl Iterator<Item = (&T, CommandId, bool)> {
+        let lanes = [(&self.requests.commuting, false), (&self.requests.ordered, true)];
+        lanes.into_iter().flat_map(move |(lane, is_ordered)| {
+            let waiting = lane.proposed.iter();
+            waiting.filter_map(move |it| {
+                Some((it.pending.token.as_ref()?, self.own_id(it.batch), is_ordered))
+            })
+        })
+    }
+
     /// The id that the next batch issued here will have.
     #[cfg(feature = "internals")]
     pub fn next_command_id(&self) -> CommandId {

@@ -2,18 +2,16 @@
 //!
 //! They have no latency, which makes each operation's interval as short as it can be.
 
-use std::ops::Range;
-
 use larsm::Failure;
 use larsm::internals::config::{Limits, Secret};
-use larsm::internals::lattice::{CommandId, CommandSet, Origin, ShardId};
+use larsm::internals::lattice::{CommandId, CommandSet, ShardId};
 use larsm::internals::redis::commands;
 use larsm::internals::redis::keyspace::Job;
 use larsm::internals::redis::session::Session;
 use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{MS, Window};
-use crate::node::Mail;
+use crate::node::{Mail, SimReplica};
 use crate::verdict::{Check, violated};
 use crate::world::{Place, World};
 
@@ -31,14 +29,14 @@ pub fn words(command: &str) -> Words {
 pub struct Exchange {
     pub window: Window,
     pub replies: Vec<Reply>,
-    /// For each shard, the batches that the replica issued meanwhile.
-    pub batches: Vec<(Origin, Range<u64>)>,
+    /// For each shard, the last batch that it was in, and whether that was ordered.
+    pub batches: Vec<Option<(CommandId, bool)>>,
 }
 
 struct Waiting {
     commands: usize,
     window: Window,
-    first_ids: Vec<CommandId>,
+    batches: Vec<Option<(CommandId, bool)>>,
     /// What had been learned in each shard.
     learned: Vec<CommandSet>,
 }
@@ -119,10 +117,14 @@ impl World {
         ClientId(self.connections.len() - 1)
     }
 
-    fn next_ids(&self, node: usize) -> impl Iterator<Item = CommandId> {
-        let replicas =
-            (0..self.plan.shards).filter_map(move |shard| self.replica(Place { node, shard }));
-        replicas.map(|it| it.next_command_id())
+    pub fn watch_proposals(&mut self, shard: usize, replica: &SimReplica) {
+        for (client, id, is_ordered) in replica.proposed() {
+            if let Some(waiting) =
+                self.connections.get_mut(client.0).and_then(|it| it.waiting.as_mut())
+            {
+                waiting.batches[shard] = Some((id, is_ordered));
+            }
+        }
     }
 
     /// Sends a pipeline to a running replica. Its exchange will turn up in `finished`.
@@ -137,8 +139,7 @@ impl World {
         let mut window = Window::open(self.next_moment());
         window.watch(&self.clocks, self.now);
         let learned = self.ledgers.iter().map(|it| it.top().clone()).collect();
-        let waiting =
-            Waiting { commands, window, learned, first_ids: self.next_ids(node).collect() };
+        let waiting = Waiting { commands, window, learned, batches: vec![None; self.plan.shards] };
         self.trace(format_args!(
             "{client:?} asks {commands} of replica {node} at moment {}",
             window.call
@@ -192,13 +193,13 @@ impl World {
                 let reply = Reply::read(&mut output);
                 replies.push(reply.unwrap_or_else(|error| violated(Check::Reply, error)));
             }
-            self.finish(client, node, replies);
+            self.finish(client, replies);
         }
         self.connections[client.0].session = Some((node, session));
     }
 
-    fn finish(&mut self, client: ClientId, node: usize, replies: Vec<Reply>) {
-        let Some(Waiting { commands, mut window, first_ids, .. }) =
+    fn finish(&mut self, client: ClientId, replies: Vec<Reply>) {
+        let Some(Waiting { commands, mut window, batches, .. }) =
             self.connections[client.0].waiting.take()
         else {
             return;
@@ -209,10 +210,7 @@ impl World {
         window.watch(&self.clocks, self.now);
         window.reply = self.next_moment();
         self.trace(format_args!("{client:?} is done at moment {}", window.reply));
-        let batches = first_ids.into_iter().zip(self.next_ids(node)).map(|(first, next)| {
-            (next.origin, if first.origin == next.origin { first.counter } else { 0 }..next.counter)
-        });
-        let exchange = Exchange { window, replies, batches: batches.collect() };
+        let exchange = Exchange { window, replies, batches };
         self.finished.push_back((client, exchange));
     }
 

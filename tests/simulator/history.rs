@@ -41,7 +41,7 @@ impl History {
         for (key, query, reply, window) in self.sightings.iter().cloned() {
             let position = Position { key, lane: u32::MAX, after: 0, length: 1 };
             let action = Action::Run(vec![(Op::read(key, query), Some(reply))]);
-            steps.push(Step { action, window, positions: vec![position] });
+            steps.push(Step { action, window, fate: None, positions: vec![position] });
         }
         for pair in &mut steps.pairs {
             pair.sort_by_key(|it| it.call_time);

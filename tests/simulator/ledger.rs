@@ -61,9 +61,9 @@ impl Ledger {
         &self.chain[self.chain.len() - 1]
     }
 
-    /// When the last of these batches that anyone applied was first applied.
-    pub fn last_applied(&self, origin: Origin, counters: Range<u64>) -> Option<Moment> {
-        self.first_applied.range(ids_of(origin, counters)).map(|(_, &moment)| moment).max()
+    /// When anyone first applied this batch.
+    pub fn first_applied(&self, id: CommandId) -> Option<Moment> {
+        self.first_applied.get(&id).copied()
     }
 
     /// Notes what a replica has applied, and says whether its ordered commands came out as others' did.

@@ -6,9 +6,10 @@
 
 use std::cell::Cell;
 
+use larsm::internals::lattice::CommandId;
 use larsm::internals::tools::client::Reply;
 
-use crate::clocks::Window;
+use crate::clocks::{Moment, Window};
 use crate::meaning::{Deed, Key, Op, Query, Text};
 use crate::values::{Pair, Value, outcomes};
 
@@ -48,6 +49,16 @@ pub struct Step {
     pub action: Action,
     pub window: Window,
     pub positions: Vec<Position>,
+    /// Present if it got no answer.
+    pub fate: Option<Fate>,
+}
+
+/// These sort about as their batches were applied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fate {
+    pub applied: Moment,
+    pub is_ordered: bool,
+    pub id: CommandId,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -391,6 +391,7 @@ impl World {
             }
         }
         replica.advance(now);
+        self.watch_proposals(place.shard, replica);
         let written = loaded.write_to_disk(self.now, now);
         self.watch(place, &loaded.replica);
         if loaded.replica.next_command_id().counter > next_id.counter {
@@ -418,6 +419,7 @@ impl World {
     }
 
     fn watch(&mut self, place: Place, replica: &SimReplica) {
+        self.watch_proposals(place.shard, replica);
         let moment = self.next_moment();
         if !self.ledgers[place.shard].watch_applied(replica, moment) && self.plan.checks_digests {
             violated(Check::Agreement, format!("{place} ran ordered commands with other results"));

@@ -127,10 +127,13 @@ impl Search<'_> {
             return false;
         }
         let mut candidates = self.candidates();
-        candidates.sort_by_key(|&index| self.steps[index].return_time);
+        candidates.sort_by_key(|&index| {
+            let Operation { return_time, op, .. } = &self.steps[index];
+            (op.fate.map_or(*return_time, |it| it.applied), op.fate.is_none(), op.fate)
+        });
         // The key of the most urgent step goes first, unless something reads both.
         let positions = |index: usize| &self.steps[index].op.positions;
-        let horizon = self.steps[candidates[0]].return_time;
+        let horizon = candidates.iter().map(|&it| self.steps[it].return_time).max().unwrap_or(0);
         let mut soon = self.steps.iter().enumerate().take_while(|(_, it)| it.call_time <= horizon);
         if soon.all(|(index, _)| !self.is_waiting(index) || positions(index).len() == 1) {
             let urgent = positions(candidates[0])[0].key;

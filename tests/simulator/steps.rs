@@ -7,11 +7,11 @@ use larsm::internals::redis::commands::Expiry;
 use larsm::internals::tools::client::Reply;
 use porcupine_rs::Operation;
 
-use crate::clocks::{Moment, Window};
+use crate::clocks::Window;
 use crate::commands::Command;
 use crate::connection::Exchange;
 use crate::meaning::{Change, Deed, Key, Meaning, Op, Query};
-use crate::model::{Action, KeyPair, Ops, Position, Step};
+use crate::model::{Action, Fate, KeyPair, Ops, Position, Step};
 use crate::values::plain;
 use crate::verdict::{Check, violated};
 use crate::world::World;
@@ -42,14 +42,19 @@ struct Draft {
 
 impl Draft {
     /// Adds a step that follows all those of these keys so far.
-    fn add(&mut self, keys: impl Iterator<Item = Key>, action: Action, window: Window) {
+    fn add(
+        &mut self,
+        keys: impl Iterator<Item = Key>,
+        action: Action,
+        window: Window,
+    ) -> &mut Step {
         let positions = keys.map(|key| {
             let length = &mut self.lengths[usize::from(key.0)];
             *length += 1;
             let after = if matches!(action, Action::Abandon) { 0 } else { *length - 1 };
             Position { key, lane: self.first_lane + u32::from(key.0), after, length: 0 }
         });
-        self.steps.push(Step { positions: positions.collect(), action, window });
+        self.steps.push_mut(Step { positions: positions.collect(), action, window, fate: None })
     }
 }
 
@@ -95,13 +100,12 @@ impl<'a> Steps<'a> {
         });
     }
 
-    /// When a write without an answer can last have taken effect, if it can have at all. Leaving
-    /// it open for ever, as a client must, would be both weaker and far slower to check.
-    fn last_chance(&self, key: Key, exchange: &Exchange) -> Option<Moment> {
+    /// What became of a write without an answer, if it was applied at all. Leaving it open for ever,
+    /// as a client must, would be both weaker and far slower to check.
+    fn fate(&self, key: Key, exchange: &Exchange) -> Option<Fate> {
         let shard = ShardId::of_key(key.name().as_bytes(), self.world.plan.shards as u16).get();
-        let (origin, counters) = exchange.batches[shard].clone();
-        let applied = self.world.ledgers[shard].last_applied(origin, counters)?;
-        Some(applied.max(exchange.window.reply))
+        let (id, is_ordered) = exchange.batches[shard]?;
+        Some(Fate { applied: self.world.ledgers[shard].first_applied(id)?, is_ordered, id })
     }
 
     fn all_keys(&self) -> impl Iterator<Item = Key> + use<> {
@@ -155,11 +159,23 @@ impl<'a> Steps<'a> {
                     .all_keys()
                     .filter(|&it| it.pair() == pair && (!is_loose || is_touched(it)))
                     .collect();
-                let mut window = exchange.window;
+                // The connection refused it by itself, perhaps before the write ahead of it was applied.
+                let follows_timeout = draft
+                    .steps
+                    .iter()
+                    .any(|it| it.fate.is_some() && it.positions[0].key.pair() == pair);
+                if follows_timeout && reply.is_some_and(|it| it.error_code().is_some()) {
+                    continue;
+                }
+                let (mut window, mut fate) = (exchange.window, None);
                 if reply.is_none() {
-                    let Some(moment) = self.last_chance(*first, exchange) else { continue };
-                    keys.iter().for_each(|key| doubtful[usize::from(key.0)] = Some(moment));
-                    window = window.left_open_until(moment);
+                    fate = self.fate(*first, exchange);
+                    let Some(Fate { applied, is_ordered, .. }) = fate else { continue };
+                    window = window.left_open_until(applied.max(window.reply));
+                    // A fence may have made it void.
+                    for key in keys.iter().filter(|_| !is_ordered) {
+                        doubtful[usize::from(key.0)] = Some(window.reply);
+                    }
                 }
                 let action = match command.meaning {
                     Meaning::Exec(_, Some(key)) if watch.take().is_some() => {
@@ -170,7 +186,7 @@ impl<'a> Steps<'a> {
                     }
                     _ => Action::Run(ops),
                 };
-                draft.add(keys.into_iter(), action, window);
+                draft.add(keys.into_iter(), action, window).fate = fate;
             }
         }
         // No transaction came of it.

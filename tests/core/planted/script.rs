@@ -18,6 +18,15 @@ pub struct InFlight {
     bodies: Vec<Vec<u8>>,
 }
 
+impl InFlight {
+    pub fn answers_a_survey(&self) -> bool {
+        self.bodies.iter().any(|body| match &message::access(body).unwrap().message {
+            ArchivedMessage::Status(status) => status.survey_answered != 0,
+            _ => false,
+        })
+    }
+}
+
 fn is_status(body: &[u8]) -> bool {
     matches!(message::access(body).unwrap().message, ArchivedMessage::Status(_))
 }
@@ -115,13 +124,6 @@ impl<M: Worded> Script<M> {
         let has_any = !frames.bodies.is_empty();
         self.release(frames);
         has_any
-    }
-
-    /// The receiver then holds the batches, and has been asked nothing about them.
-    pub fn deliver_payloads(&mut self, from: usize, to: usize) {
-        let mut frames = self.hold(from, to);
-        frames.bodies.retain(|body| !is_status(body));
-        self.release(frames);
     }
 
     /// One round trip to each peer in turn.

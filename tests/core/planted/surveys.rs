@@ -128,38 +128,25 @@ fn answering_before_the_sync_loses_a_write_of_a_retired_origin() {
     assert_caught(Rule::SurveyAnswerIsSynced, schedule, ["value"; 3], ["nil", "value", "value"]);
 }
 
-/// Replica 2 learns a write of a past origin together with a claim, so it cannot tell that the cut
-/// before that write is final, and holds both.
+/// An answer lets the asker retire an origin, whose held commands could then never be applied.
 #[test]
-fn answering_before_applying_loses_a_held_write_of_a_retired_origin() {
+fn a_replica_answers_no_survey_while_it_holds_what_it_had_learned() {
     let schedule = || {
         let mut script = Script::on_disk(3);
         assert_eq!(script.call(0, "incr", "number", &[0, 1, 2]), "1");
+        assert_eq!(script.call(1, "set", "key value", &[0, 1, 2]), "OK");
         script.heal();
-        let write = script.node(1).next_command_id();
-        script.prepare(1, &[("set", "key value")], &[0]);
-        script.wait(2 * TICK_MS);
-        [0, 2].into_iter().for_each(|peer| script.deliver_payloads(1, peer));
-        script.reboot(1);
-        script.wait(2 * TICK_MS);
-
-        // Replica 0 cuts without having seen the write, and replica 2 answers a first survey.
         script.submit(0, &[("incr", "number")]);
         script.ask(0, &[2]);
-        script.run(&[&[1, 2]], 2 * TICK_MS);
-        script.run(&[&[0, 1]], 2 * NEXT_SURVEY_MS);
-        assert_eq!(script.node(2).counters().claims, 1);
-
-        // The others learn its claim before it hears from them, and then it gets the second survey.
-        [0, 1].into_iter().for_each(|peer| _ = script.deliver(2, peer));
-        script.run(&[&[0, 1]], NEXT_SURVEY_MS);
-        script.deliver(0, 2);
+        script.reboot(1);
+        script.wait(2 * TICK_MS);
         script.deliver(1, 2);
-        let cuts = script.node(2).cuts();
-        assert!(cuts.learned().has(write) && !cuts.applied().has(write));
-        [0, 1].into_iter().for_each(|peer| _ = script.deliver(2, peer));
-        script.run(&[&[0, 1]], 2 * NEXT_SURVEY_MS);
-        script.read_everywhere("get", "key")
+        assert!(script.node(2).cuts().holds_ordered());
+        let while_held = script.hold(2, 1).answers_a_survey();
+        script.run(&[&[0, 2]], 2 * NEXT_SURVEY_MS);
+        assert!(!script.node(2).cuts().holds_ordered());
+        script.wait(2 * NEXT_SURVEY_MS);
+        [while_held, while_held || script.hold(2, 1).answers_a_survey()]
     };
-    assert_caught(Rule::SurveyAnswerIsApplied, schedule, ["value"; 3], ["value", "value", "nil"]);
+    assert_caught(Rule::SurveyAnswerIsApplied, schedule, [false, true], [true, true]);
 }
