@@ -85,8 +85,17 @@ impl<'a> Turn<'a> {
     /// digest differs from a majority's logs an error, and copies their state.
     #[inline]
     pub fn record(&mut self, written: &[u8]) {
+        self.record_with(written, 0);
+    }
+
+    /// The hash does not wait for the digest so far, so the processor overlaps several.
+    #[inline]
+    pub(crate) fn record_with(&mut self, written: &[u8], number: u64) {
+        const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
         let value = &mut self.standing.digest.value;
-        *value = xxhash_rust::xxh3::xxh3_64_with_seed(written, *value);
+        for word in [xxhash_rust::xxh3::xxh3_64(written), number] {
+            *value = (*value ^ word).wrapping_mul(ODD).rotate_left(29);
+        }
     }
 
     /// Makes void every effect that was prepared before this command and is not yet applied, so that

@@ -25,7 +25,7 @@ pub fn words(command: &str) -> Words {
 }
 
 /// One pipeline, and what came of it.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Exchange {
     pub window: Window,
     pub replies: Vec<Reply>,

@@ -36,6 +36,10 @@ impl History {
     pub fn check(&self, world: &World) {
         let mut steps = Steps::new(world);
         for (commands, exchange) in &self.pipelines {
+            world.trace(format_args!(
+                "{:?} got {exchange:?}",
+                Vec::from_iter(commands.iter().map(|it| &it.words))
+            ));
             steps.add_pipeline(commands, exchange);
         }
         for (key, query, reply, window) in self.sightings.iter().cloned() {

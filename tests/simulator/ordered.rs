@@ -91,6 +91,39 @@ fn a_large_set_pops_alike_after_replays_snapshots_and_copies() {
     });
 }
 
+/// COPY shares memory with its source, and a snapshot does not.
+#[test]
+fn what_shares_memory_on_one_replica_only_pops_alike() {
+    story(|| {
+        let mut world = serving(Plan::healthy(3, true));
+        world.call(0, &(0..10).fold("SADD one".to_owned(), |all, it| format!("{all} {it:0100}")));
+        world.call(0, "COPY one other");
+        world.wipe(2);
+        world.await_rest();
+        let listed = world.call(2, "SMEMBERS one");
+        world.call(0, &format!("SADD one {:0100}", 3));
+        assert_eq!(world.call(2, "SMEMBERS one"), listed);
+        for store in ["SUNIONSTORE", "SINTERSTORE"] {
+            world.call(0, &format!("{store} both one other one"));
+            world.call(0, "SPOP both 5");
+            assert_eq!(world.call(0, "SMEMBERS both"), world.call(2, "SMEMBERS both"));
+        }
+    });
+}
+
+#[test]
+fn copies_count_towards_what_one_job_may_build_and_renames_do_not() {
+    story(|| {
+        let mut world = serving(Plan::healthy(3, false));
+        world.call(0, &format!("HSET hash field {}", "v".repeat(4 << 20)));
+        let renames = (0..200).map(|it| words(["RENAME hash away", "RENAME away hash"][it % 2]));
+        let copies = (0..200).map(|it| words(&format!("COPY hash copy{it}")));
+        let replies = world.exchange(1, Vec::from_iter(renames.chain(copies)).iter()).replies;
+        let refused = replies.iter().filter(|it| it.error_code() == Some("OOM")).count();
+        assert_eq!((refused, world.call(2, "DBSIZE")), (200 - 128, Reply::Integer(129)));
+    });
+}
+
 #[test]
 fn a_watch_fails_exactly_if_its_key_was_written_even_across_a_copy_of_the_state() {
     story(|| {

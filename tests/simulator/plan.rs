@@ -213,16 +213,20 @@ impl Plan {
         if random.bool() {
             faults.extend(std::iter::repeat_n(Fault::Ambush, 1 + faults.len() / 4));
         }
+        let disk_latency: RangeInclusive<Micros> =
+            pick(random, &[10..=100, 200..=2000, 100..=8000]);
+        // An ordered command takes two syncs in a row, each of which may wait for another.
+        let shortest_timeout_ms = 20.max(5 * disk_latency.end() / MS);
         Self {
             seed,
             shards: pick(random, &[1, 1, 1, 1, 1, 1, 2, 2, 3]),
-            request_timeout_ms: pick(random, &[20, 50, 150, 2000]),
+            request_timeout_ms: pick(random, &[shortest_timeout_ms, 50, 150, 2000]),
             history_bytes: pick(random, &[0, 300, 300, 2000, healthy.history_bytes]),
             unlearned_bytes: pick(random, &[1, 400, healthy.unlearned_bytes]),
             transmit_bytes: pick(random, &[1, 400, healthy.transmit_bytes]),
             min_log_bytes: pick(random, &[0, 2000, 8000, 70_000]),
             latency: pick(random, &[100..=100, 50..=500, 10..=3000, 1000..=2000]),
-            disk_latency: pick(random, &[10..=100, 200..=2000, 100..=8000]),
+            disk_latency,
             max_lag: pick(random, &[0, 50, 1000]),
             max_dial: pick(random, &[MS, 30 * MS]),
             frames_outlive_links: random.u8(..4) == 0,

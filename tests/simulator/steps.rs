@@ -58,6 +58,13 @@ impl Draft {
     }
 }
 
+/// Such a command or transaction wrote nothing.
+fn is_all_errors(reply: &Reply) -> bool {
+    let is_error = |it: &Reply| it.error_code().is_some_and(|code| code != "TIMEOUT");
+    is_error(reply)
+        || reply.as_array().is_some_and(|all| !all.is_empty() && all.iter().all(is_error))
+}
+
 fn unexpected(command: &Command, reply: impl std::fmt::Debug) -> ! {
     violated(Check::Reply, format!("{:?} got {reply:?}", command.words))
 }
@@ -127,10 +134,7 @@ impl<'a> Steps<'a> {
                 matches!((&command.meaning, reply), (Meaning::Exec(_, Some(_)), Reply::Null));
             if is_refusal(reply) || is_aborted {
                 continue;
-            } else if is_resent
-                && writes(command)
-                && !reply.error_code().is_some_and(|it| it != "TIMEOUT")
-            {
+            } else if is_resent && writes(command) && !is_all_errors(reply) {
                 violated(
                     Check::Reply,
                     format!("a client would write twice: {:?}", exchange.replies),
@@ -164,7 +168,7 @@ impl<'a> Steps<'a> {
                     .steps
                     .iter()
                     .any(|it| it.fate.is_some() && it.positions[0].key.pair() == pair);
-                if follows_timeout && reply.is_some_and(|it| it.error_code().is_some()) {
+                if follows_timeout && reply.is_some_and(is_all_errors) {
                     continue;
                 }
                 let (mut window, mut fate) = (exchange.window, None);

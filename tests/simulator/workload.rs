@@ -201,7 +201,10 @@ impl Workload {
         while commands.len() < length {
             let key = Key(self.author.random.u8(..world.plan.keys));
             if world.plan.has_floods && self.author.random.u8(..6) == 0 {
-                commands.push(self.author.flood());
+                // So large a write ends its round, as WATCH does.
+                if commands.push_mut(self.author.flood()).words[0] == "set" {
+                    break;
+                }
             }
             match self.draw_name(world, key) {
                 name @ ("scan" | "hscan" | "sscan") => {

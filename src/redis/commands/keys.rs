@@ -48,8 +48,7 @@ fn rename(Edit { args, keys, .. }: &mut Edit<'_, '_, '_>, replaces: bool) -> Ser
     }
     let is_renamed = from != to && (replaces || !keys.find(to).exists());
     if is_renamed {
-        keys.copy(from, keys.db, to);
-        keys.remove(from);
+        keys.carry(from, keys.db, to);
     }
     Ok(is_renamed)
 }
@@ -96,8 +95,7 @@ fn move_to(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
         (args.at(0), Some(database(args.at(1))?).filter(|&it| it != keys.db).ok_or(SAME_KEY)?);
     let is_moved = keys.find(key).exists() && !keys.find_in(db, key).exists();
     if is_moved {
-        keys.copy(key, db, key);
-        keys.remove(key);
+        keys.carry(key, db, key);
     }
     reply.integer(u8::from(is_moved));
     Ok(())

@@ -1,5 +1,7 @@
 //! Strings that hold numbers.
 
+use std::ops::Deref;
+
 use super::float::Float;
 use super::row::{Group, write};
 use super::syntax::{Outcome, integer};
@@ -22,11 +24,34 @@ pub fn float(text: &[u8]) -> Outcome<Float> {
     Float::parse(text).ok_or("ERR value is not a valid float".into())
 }
 
+/// An integer's text, off the heap.
+struct Digits([u8; 20], usize);
+
+impl Digits {
+    #[inline]
+    fn of(number: i64) -> Self {
+        let (mut buffer, mut bytes) = (itoa::Buffer::new(), [0; 20]);
+        let text = buffer.format(number).as_bytes();
+        bytes[..text.len()].copy_from_slice(text);
+        Self(bytes, text.len())
+    }
+}
+
+impl Deref for Digits {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0[..self.1]
+    }
+}
+
 fn add(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, delta: i64) -> Served {
-    let found = keys.find(args.at(0));
-    let sum = sum(found.string()?.map_or(Ok(0), integer)?, delta)?;
-    keys.set_string(args.at(0), itoa::Buffer::new().format(sum).as_bytes(), found.deadline);
-    reply.integer(sum);
+    let mut total = 0;
+    keys.revise_string(args.at(0), |old| {
+        total = sum(old.map_or(Ok(0), integer)?, delta)?;
+        Ok(Digits::of(total))
+    })?;
+    reply.integer(total);
     Ok(())
 }
 

@@ -96,26 +96,25 @@ fn srandmember(call: &mut Call<'_, '_>) -> Served {
 type Combine = for<'a> fn(&'a [Option<&'a Members>]) -> Names<'a>;
 type Names<'a> = Box<dyn Iterator<Item = &'a [u8]> + 'a>;
 
-/// Naming a large set again and again must not multiply the work.
-fn distinct<'a>(sets: &[Option<&'a Members>]) -> Vec<&'a Members> {
+/// Naming a large set again and again must not multiply the work. The first has a role of its own.
+fn distinct(keys: Args<'_>) -> impl Iterator<Item = &[u8]> {
     let mut seen = hashbrown::HashSet::new();
-    sets.iter().flatten().copied().filter(|&set| seen.insert(std::ptr::from_ref(set))).collect()
+    keys.take(1).iter().chain(keys.skip(1).iter().filter(move |&key| seen.insert(key)))
 }
 
 fn union<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
-    Box::new(distinct(sets).into_iter().flat_map(Members::iter).map(|(name, _)| name))
+    Box::new(sets.iter().flatten().flat_map(|set| set.iter()).map(|(name, _)| name))
 }
 
 fn intersection<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
     let smallest = sets.iter().min_by_key(|set| set.map_or(0, Members::len));
-    let (candidates, sets) = (union(smallest.map_or(&[], std::slice::from_ref)), distinct(sets));
-    Box::new(candidates.filter(move |name| sets.iter().all(|set| set.has(name))))
+    let candidates = union(smallest.map_or(&[], std::slice::from_ref));
+    Box::new(candidates.filter(|name| sets.iter().flatten().all(|set| set.has(name))))
 }
 
 fn difference<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
     let (first, others) = sets.split_at(sets.len().min(1));
-    let others = distinct(others);
-    Box::new(union(first).filter(move |name| !others.iter().any(|set| set.has(name))))
+    Box::new(union(first).filter(|name| !others.iter().flatten().any(|set| set.has(name))))
 }
 
 fn collect(names: Names<'_>, seed: u64) -> Members {
@@ -125,7 +124,7 @@ fn collect(names: Names<'_>, seed: u64) -> Members {
 }
 
 fn sets_at<'a>(call: &mut Call<'a, '_>, keys: Args<'_>) -> Served<Vec<Option<&'a Members>>> {
-    keys.iter().map(|key| call.find(key)?.members(Set)).collect()
+    distinct(keys).map(|key| call.find(key)?.members(Set)).collect()
 }
 
 fn show(call: &mut Call<'_, '_>, combine: Combine) -> Served {
@@ -136,7 +135,7 @@ fn show(call: &mut Call<'_, '_>, combine: Combine) -> Served {
 fn store(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, combine: Combine) -> Served {
     let seed = keys.chance.any();
     let sets: Vec<_> =
-        args.skip(1).iter().map(|key| keys.find(key).members(Set)).collect::<Served<_>>()?;
+        distinct(args.skip(1)).map(|key| keys.find(key).members(Set)).collect::<Served<_>>()?;
     let result = collect(combine(&sets), seed);
     reply.integer(result.len());
     keys.set_members(args.at(0), Set, result);

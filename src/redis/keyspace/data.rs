@@ -67,6 +67,19 @@ impl Data {
         self.tables[db.index()].update(self.hasher, key, edit);
     }
 
+    /// As `update`, in one search, but only if the key exists.
+    #[inline]
+    pub(super) fn update_unexpired<R>(
+        &mut self,
+        db: Db,
+        key: &[u8],
+        edit: impl FnOnce(&mut Record) -> R,
+    ) -> Option<R> {
+        let ticks = &self.ticks;
+        let exists = |it: &Record| it.is_live() && !ticks.have_expired(it.stamp, it.deadline());
+        self.tables[db.index()].update_if(self.hasher, key, exists, edit)
+    }
+
     pub(super) fn remove(&mut self, db: Db, key: &[u8]) -> Option<Record> {
         self.tables[db.index()].remove(self.hasher, key)
     }

@@ -3,6 +3,7 @@
 //! All that it can reach is logical: no table order, capacity, tombstone or clock of a replica's
 //! own. Every change goes into the running digest.
 
+use std::ops::Deref;
 use std::rc::Rc;
 
 use super::chance::Chance;
@@ -98,8 +99,7 @@ impl<'d, 't> Editor<'d, 't> {
 
     #[inline]
     fn note(&mut self, bytes: &[u8], number: u64) {
-        self.turn.record(bytes);
-        self.turn.record(&number.to_le_bytes());
+        self.turn.record_with(bytes, number);
     }
 
     /// Says whether the key existed.
@@ -122,6 +122,30 @@ impl<'d, 't> Editor<'d, 't> {
             self.replace(self.db, key, |record| record.set_string(key, Some(value), deadline));
             self.note(value, deadline);
         }
+    }
+
+    /// Gives a string the value that `revise` makes of the one that it has, and keeps its deadline.
+    #[inline]
+    pub fn revise_string<V: Deref<Target = [u8]>>(
+        &mut self,
+        key: &[u8],
+        mut revise: impl FnMut(Option<&[u8]>) -> Served<V>,
+    ) -> Served {
+        let stamp = self.stamp;
+        let revised = self.data.update_unexpired(self.db, key, |record| {
+            let value = revise(Found::of(record).string()?)?;
+            record.set_string(key, Some(&value), record.deadline());
+            record.stamp = stamp;
+            Served::Ok(value)
+        });
+        match revised.transpose()? {
+            Some(value) => {
+                self.note(key, self.db.number().into());
+                self.note(&value, NEVER);
+            }
+            None => self.set_string(key, &revise(None)?, NEVER),
+        }
+        Ok(())
     }
 
     /// Overwrites part of a string, which starts empty if it is missing. Returns its length.
@@ -218,11 +242,22 @@ impl<'d, 't> Editor<'d, 't> {
         let Some(source) = self.data.table(self.db).get(self.data.hasher, key).cloned() else {
             return;
         };
-        if let Value::String(bytes) = source.value() {
-            self.made_bytes += bytes.len();
-        }
+        // Members are shared at first, but a snapshot or a change gives each copy its own.
+        self.made_bytes += match source.value() {
+            Value::String(bytes) => bytes.len(),
+            Value::Members(_, members) => members.bytes(),
+            _ => 0,
+        };
         self.note(key, source.deadline());
         self.replace(to_db, to_key, |it| it.set(to_key, source.value(), source.deadline()));
+    }
+
+    /// As `copy`, and removes the source.
+    pub fn carry(&mut self, key: &[u8], to_db: Db, to_key: &[u8]) {
+        let made_bytes = self.made_bytes;
+        self.copy(key, to_db, to_key);
+        self.remove(key);
+        self.made_bytes = made_bytes;
     }
 
     /// Empties one database, or all.
@@ -259,7 +294,8 @@ impl MembersEdit<'_, '_> {
         let is_new = self.members.put(self.kind, pair, self.turn.seed());
         if is_new || self.kind == Kind::Hash {
             self.has_changed = true;
-            [name, value, &[is_new.into()]].into_iter().for_each(|it| self.turn.record(it));
+            self.turn.record(name);
+            self.turn.record_with(value, is_new.into());
         }
         is_new
     }

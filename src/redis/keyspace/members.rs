@@ -136,7 +136,8 @@ impl Members {
         let is_short = name.len().max(value.len()) <= SMALL_ITEM_BYTES
             || pack.bytes() + name.len() + value.len() <= TINY_BYTES;
         match found {
-            Some(place) if is_short => {
+            // What changes nothing must not change the order either.
+            Some(place) if is_short || pack.at(place.start).is_some_and(|it| it.1 == pair) => {
                 pack.replace(place, pair);
                 false
             }

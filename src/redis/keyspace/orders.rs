@@ -35,6 +35,7 @@ pub fn each_order(
     mut visit: impl FnMut(&'static Operation, Framing, Args<'_>),
 ) {
     let mut reader = Reader(job.get(4..).unwrap_or_default());
+    let mut last: Option<(&'static Operation, u32)> = None;
     let mut next = || {
         let (flags, name, count) = (reader.u8().ok()?, reader.bytes().ok()?, reader.u32().ok()?);
         spans.clear();
@@ -46,7 +47,10 @@ pub fn each_order(
             [Operation::GUARD, Operation::TIDY].into_iter().find(|it| it.name.as_bytes() == name)
         };
         let (db, is_queued) = (Db::new(flags & !QUEUED)?, flags & QUEUED != 0);
-        let op = lookup(name, spans.len()).or_else(own)?;
+        // A pipeline mostly repeats one command.
+        last = last.filter(|&(op, known)| known == count && op.name.as_bytes() == name);
+        last = last.or_else(|| Some((lookup(name, spans.len()).or_else(own)?, count)));
+        let (op, _) = last?;
         visit(op, Framing { db, is_queued, ..Framing::default() }, Args { bytes: job, spans });
         Some(())
     };

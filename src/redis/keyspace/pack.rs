@@ -54,9 +54,12 @@ impl Pack {
         })
     }
 
-    /// Where the pair at this index begins, or else the end.
-    pub fn offset_of(&self, index: usize) -> usize {
-        self.places().nth(index).map_or(self.0.len(), |(place, _)| place.start)
+    /// The pair that begins at this offset, with where it lies.
+    #[inline]
+    pub fn at(&self, offset: usize) -> Option<(Range<usize>, Pair<'_>)> {
+        let mut pairs = Pairs(self.0.get(offset..)?);
+        let pair = pairs.next()?;
+        Some((offset..self.0.len() - pairs.0.len(), pair))
     }
 
     pub fn insert(&mut self, offset: usize, pair: Pair<'_>) {
@@ -83,8 +86,8 @@ impl Pack {
         }
     }
 
-    pub fn split_off(&mut self, index: usize) -> Self {
-        let rest = self.0.split_off(self.offset_of(index));
+    pub fn split_off(&mut self, offset: usize) -> Self {
+        let rest = self.0.split_off(offset);
         self.0.shrink_to_fit();
         Self(rest)
     }

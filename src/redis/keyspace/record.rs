@@ -154,7 +154,7 @@ impl Record {
         Self { stamp: Stamp::ZERO, body: Body::new(b"", None, NEVER) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn name(&self) -> &[u8] {
         match &self.body {
             Body::Inline { name_length, bytes, .. } => &bytes[..usize::from(*name_length)],
@@ -168,7 +168,7 @@ impl Record {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(&self) -> Value<'_> {
         match &self.body {
             Body::Inline { value_length: INLINE_DELETED, .. }

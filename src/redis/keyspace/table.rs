@@ -199,6 +199,31 @@ impl Table {
         edit(record);
         self.totals.put_in(record);
         let (due, time) = (record.due(), record.stamp.time);
+        self.on_changed(index, due, time);
+    }
+
+    /// Changes a record, if there is one and it `is_wanted`.
+    #[inline]
+    pub fn update_if<R>(
+        &mut self,
+        hasher: Hasher,
+        name: &[u8],
+        is_wanted: impl FnOnce(&Record) -> bool,
+        edit: impl FnOnce(&mut Record) -> R,
+    ) -> Option<R> {
+        let hash = hasher.hash(name);
+        let index = self.segment_at(position(hash));
+        let record = self.segments.get_mut(index)?.records.get_mut(hasher, hash, name)?;
+        self.totals.take_out(record);
+        let result = is_wanted(record).then(|| edit(record));
+        self.totals.put_in(record);
+        let (due, time) = (record.due(), record.stamp.time);
+        self.on_changed(index, due, time);
+        result
+    }
+
+    #[inline]
+    fn on_changed(&mut self, index: usize, due: Due, time: u64) {
         let segment = &mut self.segments[index];
         (segment.due, segment.newest) = (segment.due.min(due), segment.newest.max(time));
         self.due = self.due.min(due);

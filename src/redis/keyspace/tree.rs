@@ -3,6 +3,7 @@
 //! The order depends only on the contents and the seed, so every replica picks the same member for
 //! the same random number. Nodes are copied on write, so a snapshot or a COPY costs nothing.
 
+use std::cmp::Ordering;
 use std::iter::Zip;
 use std::ops::Range;
 use std::rc::Rc;
@@ -15,7 +16,7 @@ const LEAF_PAIRS: usize = 32;
 const LEAF_BYTES: usize = 2048;
 const CHILDREN: usize = 64;
 /// What a pair takes beside its bytes, with its share of the nodes.
-const OVERHEAD: usize = 14;
+const OVERHEAD: usize = 18;
 const FREED_AT_ONCE: usize = 1024;
 
 #[derive(Clone)]
@@ -47,29 +48,85 @@ impl Default for Node {
 
 #[derive(Clone, Default)]
 struct Leaf {
-    hashes: Vec<u32>,
+    slots: Vec<Slot>,
     pack: Pack,
+}
+
+/// A pair's hash, and where in the pack it begins.
+#[derive(Clone, Copy)]
+struct Slot {
+    hash: u32,
+    offset: u32,
 }
 
 impl Leaf {
     /// Its index, place and value, or else the index at which it belongs.
     #[inline]
     fn find(&self, hash: u32, name: &[u8]) -> Result<(usize, Range<usize>, &[u8]), usize> {
-        let first = self.hashes.partition_point(|&it| it < hash);
-        let alike = self.hashes[first..].iter().take_while(|&&it| it == hash).count();
-        for (index, (place, (other, value))) in
-            (first..first + alike).zip(self.pack.places().skip(first))
+        let mut index = self.slots.iter().filter(|it| it.hash < hash).count();
+        while let Some(slot) = self.slots.get(index).filter(|it| it.hash == hash)
+            && let Some((place, (other, value))) = self.pack.at(slot.offset as usize)
         {
             match other.cmp(name) {
-                std::cmp::Ordering::Less => {}
-                std::cmp::Ordering::Equal => return Ok((index, place, value)),
-                std::cmp::Ordering::Greater => return Err(index),
+                Ordering::Less => index += 1,
+                Ordering::Equal => return Ok((index, place, value)),
+                Ordering::Greater => break,
             }
         }
-        Err(first + alike)
+        Err(index)
+    }
+
+    #[inline]
+    fn write(&mut self, hash: u32, name: &[u8], value: Option<&[u8]>) -> Option<usize> {
+        let found = self.find(hash, name).map(|(index, place, old)| (index, place, old.len()));
+        let bytes_before = self.pack.bytes();
+        let moved_from = match (found.clone(), value) {
+            (Ok((index, place, _)), Some(value)) => {
+                self.pack.replace(place, (name, value));
+                index + 1
+            }
+            (Ok((index, place, _)), None) => {
+                self.slots.remove(index);
+                self.pack.remove(place);
+                index
+            }
+            (Err(index), Some(value)) => {
+                let offset = self.slots.get(index).map_or(bytes_before as u32, |it| it.offset);
+                self.slots.reserve_exact(1);
+                self.slots.insert(index, Slot { hash, offset });
+                self.pack.insert(offset as usize, (name, value));
+                index + 1
+            }
+            (Err(_), None) => return None,
+        };
+        if self.pack.bytes() != bytes_before {
+            shift(
+                &mut self.slots[moved_from..],
+                self.pack.bytes().wrapping_sub(bytes_before) as u32,
+            );
+        }
+        found.ok().map(|(.., length)| length)
+    }
+
+    /// Gives up about half, but never parts the names of one hash.
+    #[cold]
+    fn split(&mut self) -> Option<Self> {
+        let Self { slots, pack } = self;
+        let boundaries = (1..slots.len()).filter(|&at| slots[at - 1].hash < slots[at].hash);
+        let at = boundaries.min_by_key(|at| at.abs_diff(slots.len() / 2))?;
+        let offset = slots[at].offset;
+        let mut upper = Self { slots: slots.split_off(at), pack: pack.split_off(offset as usize) };
+        slots.shrink_to_fit();
+        shift(&mut upper.slots, offset.wrapping_neg());
+        Some(upper)
     }
 }
 
+fn shift(slots: &mut [Slot], by: u32) {
+    slots.iter_mut().for_each(|it| it.offset = it.offset.wrapping_add(by));
+}
+
+#[inline]
 fn child_for(children: &[Child], hash: u32) -> usize {
     children.partition_point(|it| it.least <= hash).saturating_sub(1)
 }
@@ -78,24 +135,7 @@ impl Child {
     /// Puts a value, or with `None` removes the name. Returns the length of the value before.
     fn write(&mut self, hash: u32, name: &[u8], value: Option<&[u8]>) -> Option<usize> {
         let before = match Rc::make_mut(&mut self.node) {
-            Node::Leaf(leaf) => {
-                let found =
-                    leaf.find(hash, name).map(|(index, place, old)| (index, place, old.len()));
-                match (found.clone(), value) {
-                    (Ok((_, place, _)), Some(value)) => leaf.pack.replace(place, (name, value)),
-                    (Ok((index, place, _)), None) => {
-                        leaf.hashes.remove(index);
-                        leaf.pack.remove(place);
-                    }
-                    (Err(index), Some(value)) => {
-                        leaf.hashes.reserve_exact(1);
-                        leaf.hashes.insert(index, hash);
-                        leaf.pack.insert(leaf.pack.offset_of(index), (name, value));
-                    }
-                    (Err(_), None) => {}
-                }
-                found.ok().map(|(.., length)| length)
-            }
+            Node::Leaf(leaf) => leaf.write(hash, name, value),
             Node::Branch(children) => {
                 let at = child_for(children, hash);
                 let before = children[at].write(hash, name, value);
@@ -112,19 +152,15 @@ impl Child {
     }
 
     /// Gives up its upper half, if it is too large. It has just been written, so is not shared.
+    #[inline]
     fn split(&mut self) -> Option<Self> {
         let upper = match Rc::get_mut(&mut self.node)? {
-            Node::Leaf(Leaf { hashes, pack })
-                if hashes.len() > LEAF_PAIRS || pack.bytes() > LEAF_BYTES =>
-            {
-                let boundaries = (1..hashes.len()).filter(|&at| hashes[at - 1] < hashes[at]);
-                let at = boundaries.min_by_key(|at| at.abs_diff(hashes.len() / 2))?;
-                let leaf = Leaf { hashes: hashes.split_off(at), pack: pack.split_off(at) };
-                hashes.shrink_to_fit();
+            Node::Leaf(leaf) if leaf.slots.len() > LEAF_PAIRS || leaf.pack.bytes() > LEAF_BYTES => {
+                let upper = leaf.split()?;
                 Self {
-                    least: leaf.hashes[0],
-                    len: leaf.hashes.len(),
-                    node: Rc::new(Node::Leaf(leaf)),
+                    least: upper.slots[0].hash,
+                    len: upper.slots.len(),
+                    node: Rc::new(Node::Leaf(upper)),
                 }
             }
             Node::Branch(children) if children.len() > CHILDREN => {
@@ -181,7 +217,9 @@ impl Tree {
         let mut node = &*self.root.node;
         loop {
             match node {
-                Node::Leaf(leaf) => return leaf.pack.iter().nth(index),
+                Node::Leaf(leaf) => {
+                    return Some(leaf.pack.at(leaf.slots.get(index)?.offset as usize)?.1);
+                }
                 Node::Branch(children) => {
                     let holds =
                         |it: &&Child| index.checked_sub(it.len).map(|rest| index = rest).is_none();
@@ -221,7 +259,7 @@ impl Tree {
                 }
             }
         };
-        Walk { path, leaf: leaf.hashes.iter().zip(leaf.pack.iter()) }
+        Walk { path, leaf: leaf.slots.iter().zip(leaf.pack.iter()) }
             .skip_while(move |it| it.0 < least)
     }
 }
@@ -229,7 +267,7 @@ impl Tree {
 struct Walk<'a> {
     /// At each depth, the nodes that are still to come.
     path: Vec<slice::Iter<'a, Child>>,
-    leaf: Zip<slice::Iter<'a, u32>, Pairs<'a>>,
+    leaf: Zip<slice::Iter<'a, Slot>, Pairs<'a>>,
 }
 
 impl<'a> Iterator for Walk<'a> {
@@ -237,11 +275,11 @@ impl<'a> Iterator for Walk<'a> {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            if let Some((&hash, pair)) = self.leaf.next() {
-                return Some((hash, pair));
+            if let Some((slot, pair)) = self.leaf.next() {
+                return Some((slot.hash, pair));
             }
             match self.path.last_mut()?.next().map(|it| &*it.node) {
-                Some(Node::Leaf(leaf)) => self.leaf = leaf.hashes.iter().zip(leaf.pack.iter()),
+                Some(Node::Leaf(leaf)) => self.leaf = leaf.slots.iter().zip(leaf.pack.iter()),
                 Some(Node::Branch(children)) => self.path.push(children.iter()),
                 None => drop(self.path.pop()),
             }
