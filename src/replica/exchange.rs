@@ -88,7 +88,9 @@ impl<M: StateMachine, T> Replica<M, T> {
                 self.fetching.on_fetch(from, SetView::parse(want)?, SetView::parse(have)?);
                 self.uploads.prolong(from, now.monotonic_ms);
             }
-            ArchivedMessage::Fetched { gone } => self.fetching.on_fetched(from, *gone),
+            ArchivedMessage::Fetched { gone } => {
+                self.fetching.on_fetched(from, *gone, now.monotonic_ms)
+            }
             ArchivedMessage::Pull { transfer, index } => {
                 self.on_pull(from, transfer.to_native(), index.to_native());
             }

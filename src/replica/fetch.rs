@@ -1,7 +1,7 @@
 //! Fetching the payloads that a parked ballot names, from its sender.
 //!
-//! A slow link must not carry anything twice. So nothing is fetched that is on its way from its
-//! origin, and nothing is asked for again while the answer is coming in.
+//! A slow link must not carry anything twice. So nothing is asked for again while the answer is coming
+//! in, and what is on its way from its origin is fetched from another only while that proves quick.
 
 use super::formation::CrashVector;
 use super::message::Message;
@@ -21,6 +21,10 @@ const BULK_GAP_MS: u64 = 100;
 /// How long an unanswered fetch keeps us from asking another peer, and from asking the same again.
 const ASK_ANOTHER_MS: u64 = 4 * TICK_MS;
 const ASK_AGAIN_MS: u64 = 300;
+/// How long a payload may be on its way before a *detour* is tried, and how long that may take. After
+/// a slow one, the narrow place may be our own end, so there is none for a while.
+const DETOUR_MS: u64 = 200;
+const NO_DETOUR_MS: u64 = 30_000;
 /// A payload must cross whole. After this many links were lost under it, a copy is tried instead.
 const MAX_CUTS: u8 = 3;
 
@@ -31,6 +35,7 @@ struct Asked {
     sent_ms: u64,
     /// When the last payload of its answer came.
     answered_ms: Option<u64>,
+    is_detour: bool,
 }
 
 #[derive(Default)]
@@ -85,11 +90,14 @@ pub struct Fetching {
     settings: Settings,
     parked: ByReplica<Parked>,
     fetches: ByReplica<Fetches>,
+    /// By the peer that it would be through.
+    next_detour_ms: ByReplica<u64>,
 }
 
 impl Fetching {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, parked: ByReplica::new(&settings), fetches: ByReplica::new(&settings) }
+        let (parked, fetches) = (ByReplica::new(&settings), ByReplica::new(&settings));
+        Self { settings, parked, fetches, next_detour_ms: ByReplica::new(&settings) }
     }
 
     /// Keeps a status until the payloads that it names are here.
@@ -161,10 +169,13 @@ impl Fetching {
         let is_expected = links.is_current(missing.origin) && now_ms < since_ms + GRACE_MS;
         let is_asked =
             |to, ms| self.is_alive_until(to, &peers[to]).is_some_and(|until| now_ms < until + ms);
+        let is_detour = missing.origin.replica() != from && self.is_on_its_way(missing, links);
+        let is_idle = peers[from].bulk_ms.is_none_or(|ms| now_ms >= ms + BULK_GAP_MS);
+        let may_detour = is_idle && now_ms >= self.next_detour_ms[from].max(since_ms + DETOUR_MS);
         if !peers[from].linked
             || fetches.lacks == Some(missing)
             || is_expected && !fetches.chasing
-            || missing.origin.replica() != from && self.is_on_its_way(missing, links)
+            || is_detour && !may_detour
             || is_asked(from, ASK_AGAIN_MS)
             || self.settings.peers().iter().any(|peer| is_asked(peer, ASK_ANOTHER_MS))
         {
@@ -172,7 +183,11 @@ impl Fetching {
         }
         let fetches = &mut self.fetches[from];
         fetches.is_due = true;
-        fetches.asked = Some(Asked { first: missing, sent_ms: now_ms, answered_ms: None });
+        fetches.asked =
+            Some(Asked { first: missing, sent_ms: now_ms, answered_ms: None, is_detour });
+        if is_detour {
+            self.next_detour_ms[from] = now_ms + NO_DETOUR_MS;
+        }
     }
 
     /// Whether the very payload that we still lack is gone from this peer, or cannot get across.
@@ -214,8 +229,11 @@ impl Fetching {
         fetches.have.union(have);
     }
 
-    pub fn on_fetched(&mut self, from: ReplicaIndex, gone: bool) {
+    pub fn on_fetched(&mut self, from: ReplicaIndex, gone: bool, now_ms: u64) {
         let fetches = &mut self.fetches[from];
+        if fetches.asked.is_some_and(|it| it.is_detour && now_ms <= it.sent_ms + DETOUR_MS) {
+            self.next_detour_ms[from] = 0;
+        }
         // If it had the first, that has arrived, and the next fetch finds what is gone.
         fetches.lacks = fetches.asked.take().filter(|_| gone).map(|asked| asked.first);
         fetches.chasing = self.parked[from].is_waiting();

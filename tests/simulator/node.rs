@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 use larsm::internals::base::rope::Rope;
 use larsm::internals::lattice::ReplicaIndex;
 use larsm::internals::redis::commands::find_operation;
-use larsm::internals::redis::keyspace::{Job, Operation, Store};
+use larsm::internals::redis::keyspace::{Job, Lookup, Store};
 use larsm::internals::replica::frames::Deframer;
 use larsm::internals::replica::message::ArchivedMessage;
 use larsm::internals::replica::{Completion, Now, Phase, Replica, Request, Settings};
@@ -89,7 +89,7 @@ pub struct Node {
     pub disk_is_failing: bool,
     pub disk_full_until: Micros,
     /// Commands of its own, with which a test plants a difference.
-    pub lookup: Option<fn(&[u8], usize) -> Option<&'static Operation>>,
+    pub lookup: Option<Lookup>,
     /// The stores that a backup gave its shards, and the backup's seed.
     pub restored: Option<(Vec<Option<Store>>, u64)>,
 }

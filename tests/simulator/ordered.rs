@@ -112,7 +112,7 @@ fn what_shares_memory_on_one_replica_only_pops_alike() {
 }
 
 #[test]
-fn copies_count_towards_what_one_job_may_build_and_renames_do_not() {
+fn one_job_may_copy_only_so_much() {
     story(|| {
         let mut world = serving(Plan::healthy(3, false));
         world.call(0, &format!("HSET hash field {}", "v".repeat(4 << 20)));
@@ -121,6 +121,36 @@ fn copies_count_towards_what_one_job_may_build_and_renames_do_not() {
         let replies = world.exchange(1, Vec::from_iter(renames.chain(copies)).iter()).replies;
         let refused = replies.iter().filter(|it| it.error_code() == Some("OOM")).count();
         assert_eq!((refused, world.call(2, "DBSIZE")), (200 - 128, Reply::Integer(129)));
+
+        // A string is copied to its new name.
+        world.call(0, "SETRANGE hash2 4194303 v");
+        let renames = (0..200).map(|it| words(["RENAME hash2 away", "RENAME away hash2"][it % 2]));
+        let replies =
+            world.exchange(1, Vec::from_iter(renames.chain([words("SET small 1")])).iter()).replies;
+        assert_eq!(replies.iter().filter(|it| **it == Reply::ok()).count(), 129 + 1);
+    });
+}
+
+/// So it cannot use up the reserve of a full disk.
+#[test]
+fn a_transaction_that_only_reads_takes_no_agreement_and_no_disk() {
+    story(|| {
+        let mut world = serving(Plan::healthy(3, true));
+        let client = world.add_client(false);
+        world.call(1, "SET key 1");
+        world.await_rest();
+        let (activity, read) =
+            (world.activity(), ["MULTI", "GET key", "SELECT 1", "GET key", "EXEC"]);
+        ask(&mut world, client, 0, &["WATCH key"]);
+        let replies = vec![Reply::bulk("1"), Reply::ok(), Reply::Null];
+        assert_eq!(ask(&mut world, client, 0, &read), Reply::Array(replies));
+        assert_eq!(ask(&mut world, client, 0, &["GET key"]), Reply::Null);
+        assert_eq!(world.activity(), activity);
+
+        ask(&mut world, client, 0, &["SELECT 0", "WATCH key"]);
+        world.call(1, "SET key 2");
+        assert_eq!(ask(&mut world, client, 0, &read), Reply::Null);
+        assert_eq!(ask(&mut world, client, 0, &["GET key"]), Reply::bulk("2"));
     });
 }
 

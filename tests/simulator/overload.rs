@@ -43,3 +43,19 @@ fn past_capacity_throughput_stays_flat_the_excess_is_refused_early_and_reads_go_
         }
     });
 }
+
+#[test]
+fn a_payload_that_trickles_in_from_its_origin_is_fetched_from_a_quicker_peer() {
+    story(|| {
+        let mut world = serving(Plan { request_timeout_ms: 20_000, ..Plan::healthy(3, false) });
+        shape(&mut world, 0, 1, 1000, MS);
+        shape(&mut world, 0, 2, 375, MS);
+        let mut large = Traffic::writes(&mut world, &[0], 12_000 * MS, 1, 4 << 20);
+        let small = |number| words(["GET other", "SET other 1"][number % 2]);
+        let mut others = Traffic::new(&mut world, &[1, 2], 50 * MS, small);
+        drive(&mut world, &mut [&mut large, &mut others], 36_000 * MS, |_| false);
+        let slowest = others.answers.iter().map(|it| it.took).max().unwrap() / MS;
+        assert!(large.count(None) >= 2 && others.count(None) == others.answers.len());
+        assert!(slowest < 400, "{slowest} ms");
+    });
+}

@@ -48,7 +48,7 @@ fn rename(Edit { args, keys, .. }: &mut Edit<'_, '_, '_>, replaces: bool) -> Ser
     }
     let is_renamed = from != to && (replaces || !keys.find(to).exists());
     if is_renamed {
-        keys.carry(from, keys.db, to);
+        keys.copy(from, (keys.db, to), true)?;
     }
     Ok(is_renamed)
 }
@@ -80,7 +80,7 @@ fn copy(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
     let is_copied =
         keys.find(args.at(0)).exists() && (replaces || !keys.find_in(db, args.at(1)).exists());
     if is_copied {
-        keys.copy(args.at(0), db, args.at(1));
+        keys.copy(args.at(0), (db, args.at(1)), false)?;
     }
     reply.integer(u8::from(is_copied));
     Ok(())
@@ -95,7 +95,7 @@ fn move_to(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
         (args.at(0), Some(database(args.at(1))?).filter(|&it| it != keys.db).ok_or(SAME_KEY)?);
     let is_moved = keys.find(key).exists() && !keys.find_in(db, key).exists();
     if is_moved {
-        keys.carry(key, db, key);
+        keys.copy(key, (db, key), true)?;
     }
     reply.integer(u8::from(is_moved));
     Ok(())

@@ -133,6 +133,8 @@ fn show(call: &mut Call<'_, '_>, combine: Combine) -> Served {
 }
 
 fn store(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, combine: Combine) -> Served {
+    // How much is known only afterwards.
+    keys.spend(1)?;
     let seed = keys.chance.any();
     let sets: Vec<_> =
         distinct(args.skip(1)).map(|key| keys.find(key).members(Set)).collect::<Served<_>>()?;

@@ -1,4 +1,4 @@
-//! Transactions. The connection queues their commands, and EXEC sends them as one ordered job.
+//! Transactions. The connection queues their commands, and EXEC sends them as one job.
 
 use super::context::{Queue, Watch};
 use super::row::{Action, Command, Group, Local, local, read};

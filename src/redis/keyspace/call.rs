@@ -26,6 +26,15 @@ pub struct Times {
     pub local_ms: u64,
 }
 
+/// What reads leave with their job, beside their replies.
+#[derive(Default)]
+pub struct Findings {
+    /// Of the keys of a WATCH.
+    pub versions: Option<Vec<Version>>,
+    /// Until the end of a transaction that only reads.
+    pub is_aborted: bool,
+}
+
 /// One command on one shard. It knows nothing of the connection, or of who else may have sent it.
 pub struct Call<'a, 'e> {
     /// Without the job's own effects. `find` and `all_keys` take those into account.
@@ -43,7 +52,7 @@ pub struct Call<'a, 'e> {
     pub(super) draft: &'a mut Draft,
     /// Absent at a cut.
     pub(super) effects: Option<&'a mut Effects<'e>>,
-    pub(super) versions: &'a mut Option<Vec<Version>>,
+    pub(super) findings: &'a mut Findings,
 }
 
 impl<'a> Call<'a, '_> {
@@ -125,7 +134,7 @@ impl<'a> Call<'a, '_> {
     pub fn watch(&mut self) -> Served {
         self.all_keys()?;
         let versions = self.args.iter().map(|key| self.find(key).map(Found::version));
-        *self.versions = Some(versions.collect::<Served<_>>()?);
+        self.findings.versions = Some(versions.collect::<Served<_>>()?);
         Ok(())
     }
 

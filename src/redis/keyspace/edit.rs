@@ -19,6 +19,9 @@ use crate::lattice::Stamp;
 use crate::redis::resp::{Args, Replies};
 use crate::replica::Turn;
 
+/// A short request must not fill the memory of every replica or hold it up, and again at each replay.
+const MAX_MADE_BYTES: usize = 512 << 20;
+
 /// One command. Its reply is kept only on the replica whose client sent it.
 pub struct Edit<'a, 'd, 't> {
     /// What follows the command's name.
@@ -38,7 +41,7 @@ pub struct Editor<'d, 't> {
     /// That of the job's origin.
     pub(super) max_value_size: usize,
     /// Bytes that the job has made beyond those that it carries.
-    pub(super) made_bytes: usize,
+    made_bytes: usize,
     /// Until the end of the transaction.
     pub(super) is_aborted: bool,
 }
@@ -75,6 +78,15 @@ impl<'d, 't> Editor<'d, 't> {
 
     pub fn find_in(&self, db: Db, key: &[u8]) -> Found<'_> {
         self.data.find(db, key)
+    }
+
+    /// For a command that is about to make more bytes than it carries.
+    pub fn spend(&mut self, bytes: usize) -> Served {
+        if bytes > 0 && self.made_bytes > MAX_MADE_BYTES {
+            return Err("OOM a pipeline or a transaction may build at most 512 MiB at once".into());
+        }
+        self.made_bytes += bytes;
+        Ok(())
     }
 
     pub(super) fn fence(&mut self) {
@@ -156,7 +168,7 @@ impl<'d, 't> Editor<'d, 't> {
             let text = format!("ERR string exceeds maximum allowed size (max_value_size, {limit})");
             return Err(std::borrow::Cow::from(text).into());
         }
-        self.made_bytes += offset.saturating_sub(before.unwrap_or(0));
+        self.spend(offset.saturating_sub(before.unwrap_or(0)))?;
         self.replace(self.db, key, |record| {
             if before.is_none() {
                 record.set_string(key, Some(b""), NEVER);
@@ -237,27 +249,23 @@ impl<'d, 't> Editor<'d, 't> {
         Ok(())
     }
 
-    /// Copies a key that exists, with its deadline, over any that is at the destination.
-    pub fn copy(&mut self, key: &[u8], to_db: Db, to_key: &[u8]) {
+    /// Copies or moves a key that exists, with its deadline, over any that is at the destination.
+    pub fn copy(&mut self, key: &[u8], (to_db, to_key): (Db, &[u8]), moves: bool) -> Served {
         let Some(source) = self.data.table(self.db).get(self.data.hasher, key).cloned() else {
-            return;
+            return Ok(());
         };
-        // Members are shared at first, but a snapshot or a change gives each copy its own.
-        self.made_bytes += match source.value() {
+        self.spend(match source.value() {
             Value::String(bytes) => bytes.len(),
-            Value::Members(_, members) => members.bytes(),
+            // They are shared at first, but a snapshot or a change gives each copy its own.
+            Value::Members(_, members) if !moves => members.bytes(),
             _ => 0,
-        };
+        })?;
         self.note(key, source.deadline());
         self.replace(to_db, to_key, |it| it.set(to_key, source.value(), source.deadline()));
-    }
-
-    /// As `copy`, and removes the source.
-    pub fn carry(&mut self, key: &[u8], to_db: Db, to_key: &[u8]) {
-        let made_bytes = self.made_bytes;
-        self.copy(key, to_db, to_key);
-        self.remove(key);
-        self.made_bytes = made_bytes;
+        if moves {
+            self.remove(key);
+        }
+        Ok(())
     }
 
     /// Empties one database, or all.

@@ -4,13 +4,13 @@
 
 use std::ops::Range;
 
-use super::call::{Call, Times};
+use super::call::{Call, Findings, Times};
 use super::data::Data;
 use super::database::Db;
 use super::draft::Draft;
 use super::edit::Editor;
 use super::found::{Stop, Version};
-use super::operation::{Framing, Keys, Operation};
+use super::operation::{Framing, Keys, Operation, Prepare};
 use super::orders;
 use super::ticks::NEVER;
 use crate::lattice::ShardId;
@@ -21,8 +21,8 @@ use crate::replica::{Effects, Reach};
 const KEPT_BYTES: usize = 64 << 10;
 /// A job stops early once its replies are this large, so that a pipeline cannot multiply them.
 const PAUSE_BYTES: usize = 256 << 10;
-/// What is ordered cannot stop early. So it has at most this many reads outside a transaction, and
-/// its replies may take so many times `max_reply_size`.
+/// What is ordered cannot stop early, nor can a transaction. So it has at most this many reads outside
+/// a transaction, and its replies may take so many times `max_reply_size`.
 const ORDERED_READS: usize = 32;
 const ORDERED_REPLIES: usize = 2;
 
@@ -71,7 +71,7 @@ pub struct Job {
     /// The majority's clock at the job's barrier. If it moved on, so could the need for a tick.
     majority_ms: Option<u64>,
     draft: Draft,
-    versions: Option<Vec<Version>>,
+    findings: Findings,
     /// Watched keys, each with the command that names it and the version that it must have then.
     lookouts: Vec<(usize, Vec<u8>, Version)>,
     has_seen_a_change: bool,
@@ -185,6 +185,16 @@ impl Job {
         let (Command { op, framing, args }, venue) =
             (&self.commands[self.reply_ends.len()], self.venue);
         let start = self.replies.len();
+        self.findings.is_aborted &= framing.is_queued;
+        self.has_committed = framing.is_queued && !self.findings.is_aborted;
+        let serve: Prepare = match op.prepare {
+            _ if self.findings.is_aborted => |_| Ok(()),
+            // The guard's reply says how many follow.
+            _ if start > most_bytes(venue) && op.name != Operation::READ_GUARD.name => {
+                |_| Err(Stop::ReplyTooLarge)
+            }
+            prepare => prepare.ok_or(Stop::Order)?,
+        };
         let mut call = Call {
             data,
             db: framing.db,
@@ -199,9 +209,9 @@ impl Job {
             reply_limit: start.saturating_add(venue.max_reply_size),
             draft: &mut self.draft,
             effects,
-            versions: &mut self.versions,
+            findings: &mut self.findings,
         };
-        if let Err(stop) = op.prepare.map_or(Err(Stop::Order), |prepare| prepare(&mut call)) {
+        if let Err(stop) = serve(&mut call) {
             call.reply.out.truncate(start);
             match stop {
                 Stop::Wait | Stop::Order => return Err(stop),
@@ -224,7 +234,7 @@ impl Job {
             local_ms: effects.local_clock_ms(),
         };
         for index in self.confirmed..self.commands.len() {
-            if self.replies.len() >= PAUSE_BYTES {
+            if self.replies.len() >= PAUSE_BYTES && !self.commands[index].framing.is_queued {
                 return;
             }
             // The reads after the last write come after it for everyone, at no cost in time.
@@ -234,24 +244,30 @@ impl Job {
             } else {
                 self.serve_next(data, times, Some(effects))
             };
-            match served {
-                Ok(()) => self.look_out(index, data, self.commands[index].op.writes()),
-                Err(Stop::Order) if !effects.pushed => return self.shape.ordered_until = index + 1,
-                Err(_) => return effects.resume_when_applied(),
-            }
+            let Err(stop) = served else {
+                self.look_out(index, data, self.commands[index].op.writes());
+                continue;
+            };
+            // A transaction starts again from its guard.
+            self.keep_replies(
+                self.commands[..=index].iter().rposition(|it| !it.framing.is_queued).unwrap_or(0),
+            );
+            return match stop {
+                Stop::Order if !effects.pushed => self.shape.ordered_until = index + 1,
+                _ => effects.resume_when_applied(),
+            };
         }
     }
 
     /// Forgets the last `prepare`. What that ran is ordered next, so that no fence can starve it.
     pub(super) fn undo(&mut self) {
         self.shape.ordered_until = self.commands.len();
-        self.forget_unconfirmed();
+        self.keep_replies(self.confirmed);
     }
 
-    fn forget_unconfirmed(&mut self) {
-        self.reply_ends.truncate(self.confirmed);
-        let is_any_left = self.confirmed > self.taken;
-        self.replies.truncate(if is_any_left { self.reply_ends[self.confirmed - 1] } else { 0 });
+    fn keep_replies(&mut self, count: usize) {
+        self.reply_ends.truncate(count);
+        self.replies.truncate(if count > self.taken { self.reply_ends[count - 1] } else { 0 });
     }
 
     /// Whether nothing that is held could change what `prepare` does. A plain SET reads nothing.
@@ -294,36 +310,27 @@ impl Job {
         self.draft.clear();
         let (majority_ms, now_ms) = (editor.majority_ms(), editor.now_ms());
         let times = Times { majority_ms, now_ms, local_ms: now_ms };
-        let most_bytes = self.venue.max_reply_size.saturating_mul(ORDERED_REPLIES);
         for index in self.confirmed..self.shape.handed_until {
             self.look_out(index, editor.data, false);
             let Command { op, framing, ref args } = self.commands[index];
             let (start, args) = (self.replies.len(), args.start as usize..args.end as usize);
-            let is_skipped = editor.is_aborted && framing.is_queued;
-            if op.execute.is_some() {
-                op.run(
-                    framing,
-                    Args { bytes: &self.bytes, spans: &self.spans[args] },
-                    editor,
-                    &mut self.replies,
-                );
-            }
-            self.look_out(index, editor.data, false);
-            self.has_committed = framing.is_queued && !is_skipped;
-            let is_read = op.execute.is_none() && !is_skipped;
-            if is_read && start <= most_bytes && self.serve_next(editor.data, times, None).is_ok() {
+            editor.is_aborted &= framing.is_queued;
+            self.findings.is_aborted &= framing.is_queued;
+            if op.execute.is_none()
+                && !editor.is_aborted
+                && self.serve_next(editor.data, times, None).is_ok()
+            {
                 continue;
             }
+            let args = Args { bytes: &self.bytes, spans: &self.spans[args] };
+            op.run(framing, args, editor, &mut self.replies);
+            self.look_out(index, editor.data, false);
+            self.has_committed = framing.is_queued && !editor.is_aborted;
             // A limit on replies never changes what runs, and costs no short one.
-            if is_read || start > most_bytes && self.replies.len() - start > 64 {
+            if start > most_bytes(self.venue) && self.replies.len() - start > 64 {
                 self.replies.truncate(start);
-                let what = if is_read {
-                    "ERR the reply"
-                } else {
-                    "TIMEOUT the command ran, but the reply"
-                };
-                Replies { out: &mut self.replies, protocol: framing.protocol }
-                    .error(too_large(what, self.venue));
+                let error = too_large("TIMEOUT the command ran, but the reply", self.venue);
+                Replies { out: &mut self.replies, protocol: framing.protocol }.error(error);
             }
             self.reply_ends.push(self.replies.len());
         }
@@ -354,12 +361,12 @@ impl Job {
 
     /// The versions that its WATCH found, once.
     pub fn take_versions(&mut self) -> Option<Vec<Version>> {
-        self.versions.take()
+        self.findings.versions.take()
     }
 
     /// Whether it has ended with a transaction that was not aborted.
     pub fn has_committed(&self) -> bool {
-        self.has_committed && self.confirmed == self.commands.len()
+        self.has_committed && self.reply_ends.len() == self.commands.len()
     }
 
     /// Replies that are ready and not yet taken. A job that has written a lot of them stops early,
@@ -388,7 +395,7 @@ impl Job {
     /// handed to an agreement, and `unchanged` for the rest. A transaction gets one in all.
     pub fn fail(&mut self, unknown: &str, unchanged: &str) {
         let begun = self.begun();
-        self.forget_unconfirmed();
+        self.keep_replies(self.confirmed);
         for (index, command) in self.commands.iter().enumerate().skip(self.confirmed) {
             if !command.framing.is_queued {
                 let queued =
@@ -412,10 +419,14 @@ impl Job {
         self.spans.clear();
         self.commands.clear();
         self.reply_ends.clear();
-        (self.taken, self.shape, self.versions, self.has_committed) = Default::default();
+        (self.taken, self.shape, self.findings, self.has_committed) = Default::default();
         (self.lookouts, self.has_seen_a_change) = Default::default();
         self.rewind();
     }
+}
+
+fn most_bytes(venue: Venue) -> usize {
+    venue.max_reply_size.saturating_mul(ORDERED_REPLIES).max(PAUSE_BYTES)
 }
 
 fn too_large(what: &str, venue: Venue) -> String {

@@ -33,8 +33,6 @@ mod tree;
 pub use call::Call;
 pub use database::Db;
 pub use edit::{Edit, Editor};
-#[cfg(feature = "internals")]
-pub use effect::Effect;
 pub use found::{Served, Stop, Version};
 pub use glob::matches as glob_matches;
 pub use job::{Job, Venue};
@@ -45,3 +43,5 @@ pub use record::Record;
 pub use snapshot::Chunks;
 pub use store::{Census, Store, read_backup};
 pub use ticks::NEVER;
+#[cfg(feature = "internals")]
+pub use {effect::Effect, orders::Lookup};

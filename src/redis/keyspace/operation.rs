@@ -6,9 +6,6 @@ use super::edit::{Edit, Editor};
 use super::found::{Served, Stop};
 use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
 
-/// A short request must not fill the memory of every replica, and again at each replay.
-const MAX_MADE_BYTES: usize = 512 << 20;
-
 pub type Prepare = fn(&mut Call<'_, '_>) -> Served;
 pub type Execute = fn(&mut Edit<'_, '_, '_>) -> Served;
 
@@ -77,6 +74,8 @@ impl Operation {
     /// Begins a transaction. Its arguments are the number of commands, and then a database, a key
     /// and a version for each key that was watched.
     pub const GUARD: &'static Self = &Self::own("guard", None, Some(guard));
+    /// The same, for a transaction that only reads. It needs no order, and so no disk.
+    pub const READ_GUARD: &'static Self = &Self::own("read guard", Some(read_guard), None);
     /// Stands in a transaction for a command that the connection has answered with its argument.
     pub const RECITE: &'static Self = &Self::own("recite", Some(recite), None);
     /// A fence, unless there has been one since the logical time in its argument.
@@ -113,30 +112,41 @@ impl Operation {
         (keys.db, keys.stamp) = (framing.db, keys.turn.next_stamp());
         let (start, reply) = (out.len(), Replies { out, protocol: framing.protocol });
         let edit = &mut Edit { args, reply, keys };
-        let outcome = match self.access {
-            Access::Adds if edit.keys.made_bytes > MAX_MADE_BYTES => {
-                Err("OOM a pipeline or a transaction may build at most 512 MiB at once".into())
-            }
-            _ => execute(edit),
-        };
-        if let Err(Stop::Error(message)) = outcome {
+        if let Err(Stop::Error(message)) = execute(edit) {
             edit.reply.out.truncate(start);
             edit.reply.error(message);
         }
     }
 }
 
-fn guard(edit: &mut Edit<'_, '_, '_>) -> Served {
-    let (bytes, watches) = (edit.args.bytes, edit.args.skip(1).spans.as_chunks().0);
-    edit.keys.is_aborted = !watches.iter().all(|[db, key, version]| {
-        let db = db.of(bytes).first().and_then(|&it| Db::new(it));
-        db.is_some_and(|db| edit.keys.find_in(db, key.of(bytes)).version() == version.of(bytes))
-    });
-    match parse_integer(edit.args.at(0)).filter(|_| !edit.keys.is_aborted) {
-        Some(count) => edit.reply.array(count as usize),
-        None => edit.reply.null_array(),
+fn watches(args: Args<'_>) -> impl Iterator<Item = (Db, &[u8], &[u8])> {
+    args.skip(1).spans.as_chunks().0.iter().map(move |spans: &[_; 3]| {
+        let [db, key, version] = spans.map(|it| it.of(args.bytes));
+        (db.first().and_then(|&it| Db::new(it)).unwrap_or_default(), key, version)
+    })
+}
+
+fn begin_reply(args: Args<'_>, is_aborted: bool, reply: &mut Replies<'_>) -> Served {
+    match parse_integer(args.at(0)).filter(|_| !is_aborted) {
+        Some(count) => reply.array(count as usize),
+        None => reply.null_array(),
     }
     Ok(())
+}
+
+fn guard(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
+    keys.is_aborted =
+        watches(*args).any(|(db, key, version)| keys.find_in(db, key).version() != version);
+    begin_reply(*args, keys.is_aborted, reply)
+}
+
+fn read_guard(call: &mut Call<'_, '_>) -> Served {
+    call.all_keys()?;
+    for (db, key, version) in watches(call.args) {
+        call.db = db;
+        call.findings.is_aborted |= call.find(key)?.version() != version;
+    }
+    begin_reply(call.args, call.findings.is_aborted, &mut call.reply)
 }
 
 fn recite(call: &mut Call<'_, '_>) -> Served {

@@ -235,7 +235,7 @@ impl Session {
         if let Some(versions) = job.take_versions().filter(|_| failure.is_none()) {
             self.client.watch.take_versions(versions);
             self.round.outstanding = None;
-        } else if job.has_committed() {
+        } else if failure.is_none() && job.has_committed() {
             self.round.on_commit(shard);
         }
         self.client.watch.has_failed |=

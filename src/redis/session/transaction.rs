@@ -102,7 +102,7 @@ fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<
                 let checked = data.check.map_or(Ok(()), |check| check(operands));
                 match checked.and_then(|()| only_shard(data, operands, db, host.shards())) {
                     Ok(shard) => {
-                        let framing = Framing { protocol, db, is_ordered: true, is_queued: true };
+                        let framing = Framing { protocol, db, is_ordered: false, is_queued: true };
                         steps.push(Step::Send(shard, &data.op, framing, operands));
                         continue;
                     }
@@ -152,12 +152,10 @@ fn send(
         return Ok(false);
     }
     let shard = one_shard(shards)?;
-    let job = round.send(
-        shard,
-        Operation::GUARD,
-        framing,
-        [itoa::Buffer::new().format(steps.len()).as_bytes()],
-    );
+    let writes = steps.iter().any(|step| matches!(step, Step::Send(_, op, ..) if op.writes()));
+    let guard = if writes { Operation::GUARD } else { Operation::READ_GUARD };
+    let job =
+        round.send(shard, guard, framing, [itoa::Buffer::new().format(steps.len()).as_bytes()]);
     for ((db, key), version) in watch.keys.iter().zip(&watch.versions) {
         job.extend_last([&[db.number()][..], key, version]);
     }
