@@ -187,10 +187,14 @@ impl Job {
         let start = self.replies.len();
         self.findings.is_aborted &= framing.is_queued;
         self.has_committed = framing.is_queued && !self.findings.is_aborted;
+        let can_stop = effects.is_some() && !framing.is_queued;
         let serve: Prepare = match op.prepare {
             _ if self.findings.is_aborted => |_| Ok(()),
             // The guard's reply says how many follow.
-            _ if start > most_bytes(venue) && op.name != Operation::READ_GUARD.name => {
+            _ if !can_stop
+                && start > most_bytes(venue)
+                && op.name != Operation::READ_GUARD.name =>
+            {
                 |_| Err(Stop::ReplyTooLarge)
             }
             prepare => prepare.ok_or(Stop::Order)?,
@@ -426,7 +430,7 @@ impl Job {
 }
 
 fn most_bytes(venue: Venue) -> usize {
-    venue.max_reply_size.saturating_mul(ORDERED_REPLIES).max(PAUSE_BYTES)
+    venue.max_reply_size.saturating_mul(ORDERED_REPLIES)
 }
 
 fn too_large(what: &str, venue: Venue) -> String {
