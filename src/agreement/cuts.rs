@@ -79,10 +79,12 @@ impl Summit {
     pub fn read(reader: &mut Reader<'_>, set: &CommandSet) -> Result<Self, Malformed> {
         let mut rank = || {
             let id = CommandId::read_optional(reader)?;
-            id.map(|id| Ok(Rank { round: Round(reader.u64()?).min(Round::LAST), id })).transpose()
+            id.map(|id| Ok(Rank { round: Round(reader.u64()?), id })).transpose()
         };
         let (mark, cut) = (rank()?, rank()?);
-        let is_sound = cut <= mark && [mark, cut].iter().flatten().all(|it| set.has(it.id));
+        // No cluster counts half as far as the last round.
+        let is_possible = |it: &Rank| set.has(it.id) && it.round.0 < Round::LAST.0 / 2;
+        let is_sound = cut <= mark && [mark, cut].iter().flatten().all(is_possible);
         if is_sound { Ok(Self { mark, cut }) } else { Err(Malformed) }
     }
 }

@@ -7,6 +7,7 @@ use larsm::internals::tools::client::Reply;
 
 use crate::clocks::{EPOCH_MS, MS, Micros};
 use crate::commands::LONGEST_TTL_MS;
+use crate::faults::Fault;
 use crate::node::SimReplica;
 use crate::verdict::{Check, violated};
 use crate::world::{Place, World};
@@ -14,6 +15,8 @@ use crate::world::{Place, World};
 pub const PATIENCE: Micros = 20_000 * MS;
 /// Longer than a heartbeat plus the wait before a manifest is brought up to date.
 const SILENCE: Micros = 720 * MS;
+/// A snapshot that found its disk full is tried again after ten idle turns.
+const SILENCE_AFTER_FULL_DISKS: Micros = SILENCE + 2000 * MS;
 
 impl World {
     pub fn await_service(&mut self) {
@@ -55,6 +58,8 @@ impl World {
     /// Runs until the cluster is tidy and has stayed silent.
     pub fn await_rest(&mut self) {
         let limit = self.now + PATIENCE;
+        let had_full_disks = self.plan.faults.contains(&Fault::FullDisks);
+        let silence = if had_full_disks { SILENCE_AFTER_FULL_DISKS } else { SILENCE };
         let (mut activity, mut since) = (self.activity(), self.now);
         loop {
             self.await_service();
@@ -62,7 +67,7 @@ impl World {
             if self.activity() != activity {
                 (activity, since) = (self.activity(), self.now);
             }
-            let is_silent = self.now >= since + SILENCE;
+            let is_silent = self.now >= since + silence;
             if !is_silent && self.now < limit {
                 continue;
             }

@@ -142,17 +142,20 @@ impl Step {
 fn run(pair: Pair, ops: &Ops, window: &Window) -> Vec<Pair> {
     ops.iter().fold(vec![pair], |before, (op, reply)| {
         let (key, other, mut after) = (op.key.side(), op.other.side(), Vec::new());
-        for mut pair in before {
-            let (others, count) = (pair[other].fates(window), after.len());
+        for old in before {
+            let (others, count) = (old[other].fates(window), after.len());
             for (own, beside) in
-                pair[key].fates(window).flat_map(|own| others.clone().map(move |it| (own, it)))
+                old[key].fates(window).flat_map(|own| others.clone().map(move |it| (own, it)))
             {
-                // A read that fits without an expiry leaves that to a later step.
-                if !op.writes() && after.len() > count || key == other && own != beside {
-                    continue;
-                }
+                let mut pair = old;
                 (pair[key], pair[other]) = (own, beside);
-                outcomes(pair, op, reply.as_ref(), window, &mut after);
+                if key != other || own == beside {
+                    outcomes(pair, op, reply.as_ref(), window, &mut after);
+                }
+                // A read that fits without an expiry leaves that to a later step.
+                if !op.writes() && pair == old && after.len() > count {
+                    break;
+                }
             }
         }
         after

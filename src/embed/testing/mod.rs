@@ -5,8 +5,9 @@ mod instance;
 mod sequel;
 mod subject;
 mod trial;
+mod violation;
 
-use std::fmt::{self, Debug};
+use std::fmt::Debug;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -18,6 +19,7 @@ use instance::Clocks;
 use sequel::Sequel;
 use subject::Subject;
 use trial::Trial;
+pub use violation::Violation;
 
 const HISTORIES: u64 = 1000;
 const MAX_UPDATES: u64 = 12;
@@ -90,22 +92,4 @@ pub fn effects_of<M: StateMachine>(machine: &M, update: &mut M::Update) -> Vec<V
     let clocks = Clocks { local_ms: 0, majority_ms: 0 };
     let (effects, _) = instance::prepare(machine, update, Stamp::ZERO, clocks);
     effects.into_iter().map(|(effect, _)| effect).collect()
-}
-
-/// A rule that a machine broke, and the history that shows it.
-#[derive(Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct Violation(String);
-
-impl Violation {
-    fn new(rule: &str, history: &History, detail: fmt::Arguments<'_>) -> Self {
-        Self(format!("{rule}\n{history}{detail}"))
-    }
-}
-
-/// As `Display`, so that `unwrap` prints it line by line.
-impl Debug for Violation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
 }

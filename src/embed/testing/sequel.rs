@@ -3,11 +3,11 @@
 
 use std::fmt::Debug;
 
-use super::Violation;
 use super::history::{History, MAX_RESUMES, START_MS};
 use super::instance::{Clocks, Instance};
 use super::subject::{Look, Subject};
 use super::trial::{NOT_DETERMINISTIC, REPEATS};
+use super::violation::Violation;
 use crate::lattice::{Origin, Stamp};
 use crate::replica::{Level, StateMachine, Terms};
 

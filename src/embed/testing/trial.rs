@@ -4,10 +4,10 @@ use std::fmt::{self, Debug};
 
 use fastrand::Rng;
 
-use super::Violation;
 use super::history::History;
 use super::instance::Instance;
 use super::subject::{Look, Subject};
+use super::violation::Violation;
 use crate::replica::StateMachine;
 
 pub const NOT_DETERMINISTIC: &str =

@@ -56,8 +56,8 @@ impl<'d, 't> Editor<'d, 't> {
             Self { db, chance, data, turn, stamp, max_value_size, made_bytes, is_aborted };
         if editor.turn.is_before_first_fence() {
             editor.fence();
-            editor.data.convert_legacy(stamp, editor.turn.seed());
         }
+        editor.data.convert_legacy(stamp, editor.turn.seed());
         editor
     }
 

@@ -320,10 +320,12 @@ impl Job {
             let (start, args) = (self.replies.len(), args.start as usize..args.end as usize);
             editor.is_aborted &= framing.is_queued;
             self.findings.is_aborted &= framing.is_queued;
-            if op.execute.is_none()
-                && !editor.is_aborted
-                && self.serve_next(editor.data, times, None).is_ok()
-            {
+            if op.execute.is_none() && !editor.is_aborted {
+                if self.serve_next(editor.data, times, None).is_err() {
+                    let mut reply = Replies { out: &mut self.replies, protocol: framing.protocol };
+                    reply.error("ERR this read cannot be served at a cut");
+                    self.reply_ends.push(self.replies.len());
+                }
                 continue;
             }
             let args = Args { bytes: &self.bytes, spans: &self.spans[args] };
