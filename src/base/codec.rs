@@ -53,6 +53,12 @@ impl Put for Vec<u8> {
     }
 }
 
+/// How much `put_bytes` appends for so many bytes.
+#[inline]
+pub fn length_of_bytes(count: usize) -> usize {
+    (count | 1).ilog2() as usize / 7 + 1 + count
+}
+
 /// Takes fields off the front of a slice.
 #[derive(Clone, Copy)]
 pub struct Reader<'a>(pub &'a [u8]);

@@ -45,6 +45,7 @@ pub struct Config {
     pub(crate) max_clients: usize,
     pub(crate) max_client_buffers: usize,
     pub(crate) limits: Limits,
+    pub(crate) slow_request: Duration,
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: tracing::Level,
 }
@@ -138,17 +139,32 @@ pub struct Limits {
     pub max_request_size: usize,
     pub max_arguments: usize,
     pub max_reply_size: usize,
+    pub max_script_steps: u64,
+    pub max_script_memory: usize,
+    pub max_subscriber_buffer: usize,
+    /// For all the clients of a replica together, as is the next.
+    pub max_subscriptions: usize,
+    pub max_blocked_keys: usize,
+}
+
+impl Limits {
+    pub const DEFAULT: Self = Self {
+        max_key_size: 64 << 10,
+        max_value_size: 8 << 20,
+        max_request_size: 64 << 20,
+        max_arguments: 1 << 20,
+        max_reply_size: 128 << 20,
+        max_script_steps: 50_000_000,
+        max_script_memory: 256 << 20,
+        max_subscriber_buffer: 32 << 20,
+        max_subscriptions: 1_000_000,
+        max_blocked_keys: 1_000_000,
+    };
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self {
-            max_key_size: 64 << 10,
-            max_value_size: 8 << 20,
-            max_request_size: 64 << 20,
-            max_arguments: 1 << 20,
-            max_reply_size: 128 << 20,
-        }
+        Self::DEFAULT
     }
 }
 

@@ -30,7 +30,8 @@ const LOG_LEVELS: [(&str, Level); 5] = [
 ];
 
 const LARGEST_SIZE_LIMIT: u64 = 256 << 20;
-const LARGEST_ARGUMENT_LIMIT: usize = 1 << 24;
+const LARGEST_COUNT_LIMIT: usize = 1 << 24;
+const MOST_SCRIPT_STEPS: u64 = 10_000_000_000;
 const LONGEST_SECRET: usize = 512;
 const LONGEST_CLUSTER_NAME: usize = 64;
 
@@ -49,6 +50,7 @@ pub fn read(source: &str, directory: &Path) -> Result<Config, ConfigError> {
         remote_peers: insecure || cluster_secret.is_some() || tls.as_ref().is_some_and(|t| t.peers),
     };
     let timeout_ms = top.optional("request_timeout_ms", |f| f.integer(1..=3_600_000))?;
+    let slow_ms = top.optional("slow_request_ms", |f| f.integer(0..=3_600_000))?;
 
     Ok(Config {
         cluster_name: top.optional("cluster_name", cluster_name)?.unwrap_or("larsm").to_owned(),
@@ -64,6 +66,7 @@ pub fn read(source: &str, directory: &Path) -> Result<Config, ConfigError> {
         max_client_buffers: top.optional("max_client_buffers", Field::size)?.unwrap_or(512 << 20)
             as usize,
         limits: limits(&top)?,
+        slow_request: Duration::from_millis(slow_ms.unwrap_or(50)),
         log_format: (top.optional("log_format", |f| f.choice(&LOG_FORMATS))?)
             .unwrap_or(LogFormat::Text),
         log_level: top.optional("log_level", |f| f.choice(&LOG_LEVELS))?.unwrap_or(Level::INFO),
@@ -94,15 +97,23 @@ fn limits(top: &Table<'_>) -> Result<Limits, ConfigError> {
             _ => Err(field.error(format!("must be from 1B to {}", ByteSize(LARGEST_SIZE_LIMIT)))),
         }
     };
+    let count = |key, default| {
+        top.optional(key, |f| f.integer(1..=LARGEST_COUNT_LIMIT)).map(|it| it.unwrap_or(default))
+    };
     let default = Limits::default();
     let limits = Limits {
         max_key_size: size("max_key_size", default.max_key_size)?,
         max_value_size: size("max_value_size", default.max_value_size)?,
         max_request_size: size("max_request_size", default.max_request_size)?,
         max_reply_size: size("max_reply_size", default.max_reply_size)?,
-        max_arguments: (top
-            .optional("max_arguments", |f| f.integer(1..=LARGEST_ARGUMENT_LIMIT))?)
-        .unwrap_or(default.max_arguments),
+        max_arguments: count("max_arguments", default.max_arguments)?,
+        max_script_steps: (top
+            .optional("max_script_steps", |f| f.integer(1..=MOST_SCRIPT_STEPS))?)
+        .unwrap_or(default.max_script_steps),
+        max_script_memory: size("max_script_memory", default.max_script_memory)?,
+        max_subscriber_buffer: size("max_subscriber_buffer", default.max_subscriber_buffer)?,
+        max_subscriptions: count("max_subscriptions", default.max_subscriptions)?,
+        max_blocked_keys: count("max_blocked_keys", default.max_blocked_keys)?,
     };
     let carriers =
         [("max_request_size", limits.max_request_size), ("max_reply_size", limits.max_reply_size)];

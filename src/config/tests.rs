@@ -25,6 +25,12 @@ max_value_size = "1MiB"
 max_request_size = "2MiB"
 max_reply_size = "3MiB"
 max_arguments = 100
+max_script_steps = 5_000
+max_script_memory = "4MiB"
+max_subscriber_buffer = "5MiB"
+max_subscriptions = 6
+max_blocked_keys = 7
+slow_request_ms = 8
 log_format = "json"
 log_level = "warn"
 
@@ -98,7 +104,13 @@ fn every_key_is_read() {
         max_request_size: 2 << 20,
         max_arguments: 100,
         max_reply_size: 3 << 20,
+        max_script_steps: 5000,
+        max_script_memory: 4 << 20,
+        max_subscriber_buffer: 5 << 20,
+        max_subscriptions: 6,
+        max_blocked_keys: 7,
     };
+    assert_eq!(config.slow_request, Duration::from_millis(8));
     assert_eq!(config.limits, limits);
     assert_eq!((config.log_format, config.log_level), (LogFormat::Json, tracing::Level::WARN));
     let tls = config.tls.as_ref().unwrap();

@@ -144,7 +144,7 @@ pub(super) struct Factory<M>(pub Box<dyn Fn() -> M + Send + Sync>);
 impl<M: StateMachine> Service for Factory<M> {
     type Machine = M;
 
-    fn new_machine(&self) -> M {
+    fn new_machine(&self, _: ShardId) -> M {
         self.0()
     }
 }

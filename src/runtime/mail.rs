@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::net::TcpStream;
 use std::rc::Rc;
 use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::link::Link;
 use super::preamble::{Permit, Preamble};
@@ -39,6 +39,7 @@ pub struct Done<M: StateMachine> {
     pub shard: ShardId,
     pub request: Request<M>,
     pub failure: Option<Failure>,
+    pub took: Duration,
 }
 
 /// A connection's place on its executor.

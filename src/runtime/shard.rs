@@ -68,7 +68,7 @@ impl<S: Service> Shard<S> {
         let mut shards = Vec::new();
         for id in ids {
             let (settings, service) = (settings(&shared.config, shared.me), Arc::clone(shared));
-            let factory: MachineFactory<_> = Rc::new(move || service.service.new_machine());
+            let factory: MachineFactory<_> = Rc::new(move || service.service.new_machine(id));
             let blank = || Replica::blank(settings, Rc::clone(&factory), entropy());
             let (replica, journal) = match (shared.data_dir.as_ref().zip(workers), restored.next())
             {
@@ -231,13 +231,14 @@ impl<S: Service> Shard<S> {
             self.replica.poll_completion()
         {
             let failure = outcome.as_ref().err().copied();
-            self.reporter.on_completion(now.saturating_duration_since(arrived), failure);
+            let took = now.saturating_duration_since(arrived);
+            self.reporter.on_completion(took, failure);
             match reply_to {
                 ReplyTo::Connection { executor, slot } => {
                     self.executor.complete(
                         executor,
                         slot,
-                        Done { shard: self.id, request, failure },
+                        Done { shard: self.id, request, failure, took },
                     );
                 }
                 ReplyTo::Caller(done) => done(Completion { token: (), request, outcome }),

@@ -21,7 +21,7 @@ use crate::storage::{DataDir, Identity};
 pub trait Service: Send + Sync + Sized + 'static {
     type Machine: StateMachine;
 
-    fn new_machine(&self) -> Self::Machine;
+    fn new_machine(&self, shard: ShardId) -> Self::Machine;
 
     /// What a backup holds for these shards, and the seed that names it.
     fn restored(&self, _shards: &[ShardId]) -> anyhow::Result<Option<(u64, Vec<Self::Machine>)>> {
@@ -40,7 +40,7 @@ pub struct Shared<S: Service> {
     pub config: Config,
     pub me: ReplicaIndex,
     /// Tells this process from an earlier one with the same id.
-    pub(super) boot: u64,
+    pub boot: u64,
     pub io: Chosen,
     pub access: CurrentAccess,
     pub(super) data_dir: Option<DataDir>,

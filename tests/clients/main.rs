@@ -5,6 +5,8 @@ mod cluster_mode;
 mod commands;
 mod differential;
 mod floats;
+#[path = "../forms/mod.rs"]
+mod forms;
 mod limits;
 mod programs;
 mod races;

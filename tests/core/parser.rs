@@ -14,6 +14,7 @@ const LIMITS: Limits = Limits {
     max_request_size: 250,
     max_arguments: 4,
     max_reply_size: 0,
+    ..Limits::DEFAULT
 };
 
 #[derive(Debug, PartialEq)]

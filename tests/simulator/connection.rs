@@ -2,11 +2,15 @@
 //!
 //! They have no latency, which makes each operation's interval as short as it can be.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use larsm::Failure;
 use larsm::internals::config::{Limits, Secret};
 use larsm::internals::lattice::{CommandId, CommandSet, ShardId};
 use larsm::internals::redis::commands;
 use larsm::internals::redis::keyspace::Job;
+use larsm::internals::redis::lobby::Lobby;
 use larsm::internals::redis::session::Session;
 use larsm::internals::tools::client::Reply;
 
@@ -48,15 +52,35 @@ pub struct Connection {
     waiting: Option<Waiting>,
 }
 
-struct Host(u16, Limits);
+struct Host {
+    replicas: usize,
+    lobby: Arc<Lobby>,
+    uptime: Duration,
+}
 
 impl commands::Host for Host {
     fn shards(&self) -> u16 {
-        self.0
+        self.lobby.audiences.shards()
+    }
+
+    fn replicas(&self) -> usize {
+        self.replicas
+    }
+
+    fn lobby(&self) -> &Lobby {
+        &self.lobby
+    }
+
+    fn uptime(&self) -> Duration {
+        self.uptime
+    }
+
+    fn unix_time(&self) -> Duration {
+        self.uptime()
     }
 
     fn limits(&self) -> &Limits {
-        &self.1
+        &Limits::DEFAULT
     }
 
     fn password(&self) -> Option<&Secret> {
@@ -108,8 +132,9 @@ fn encode<'a>(commands: impl Iterator<Item = &'a Words>) -> (Vec<u8>, usize) {
 }
 
 impl World {
-    fn host(&self) -> Host {
-        Host(self.plan.shards as u16, Limits::default())
+    fn host(&mut self, node: usize) -> Host {
+        let lobby = self.lobby(node);
+        Host { replicas: self.plan.replicas, lobby, uptime: Duration::from_micros(self.now) }
     }
 
     pub fn add_client(&mut self, speaks_resp3: bool) -> ClientId {
@@ -135,7 +160,7 @@ impl World {
         commands: impl Iterator<Item = &'a Words>,
     ) {
         assert!(self.nodes[node].is_running());
-        let (host, (bytes, commands)) = (self.host(), encode(commands));
+        let (host, (bytes, commands)) = (self.host(node), encode(commands));
         let mut window = Window::open(self.next_moment());
         window.watch(&self.clocks, self.now);
         let learned = self.ledgers.iter().map(|it| it.top().clone()).collect();
@@ -179,9 +204,9 @@ impl World {
     }
 
     fn advance_session(&mut self, client: ClientId) {
-        let host = self.host();
         let (node, mut session) =
             self.connections[client.0].session.take().expect("it is connected");
+        let host = self.host(node);
         session.advance(&host);
         while let Some((shard, job)) = session.take_job() {
             self.post(Place { node, shard: shard.get() }, Mail::Job(client, job, self.now));

@@ -3,6 +3,11 @@
 use std::cell::Cell;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
+
+use larsm::internals::lattice::ShardId;
+use larsm::internals::redis::commands::new_store;
+use larsm::internals::redis::lobby::Lobby;
 use std::task::{Context, Poll, Waker};
 
 use larsm::internals::base::rope::Rope;
@@ -90,6 +95,7 @@ pub struct Node {
     pub disk_full_until: Micros,
     /// Commands of its own, with which a test plants a difference.
     pub lookup: Option<Lookup>,
+    pub lobby: Option<Arc<Lobby>>,
     /// The stores that a backup gave its shards, and the backup's seed.
     pub restored: Option<(Vec<Option<Store>>, u64)>,
 }
@@ -148,7 +154,13 @@ impl World {
         self.wake(place, self.now + lag);
     }
 
+    pub fn lobby(&mut self, node: usize) -> Arc<Lobby> {
+        let shards = self.plan.shards as u16;
+        Arc::clone(self.nodes[node].lobby.get_or_insert_with(|| Lobby::new(shards)))
+    }
+
     fn blank_maker(&mut self, place: Place) -> impl FnMut() -> SimReplica + use<> {
+        let (shard, lobby) = (ShardId(place.shard as u16), self.lobby(place.node));
         let (plan, me) = (&self.plan, ReplicaIndex(place.node as u8));
         let settings = Settings {
             history_bytes: plan.history_bytes,
@@ -162,12 +174,14 @@ impl World {
         let mut restored =
             restored.and_then(|(stores, seed)| Some((stores[place.shard].take()?, *seed)));
         move || {
-            let factory = Rc::new(move || Store::new(hash_seed, lookup));
+            let place = {
+                let lobby = Arc::clone(&lobby);
+                move |store: Store| store.placed(shard, &lobby.audiences)
+            };
+            let restored = restored.take().map(|(store, seed)| (place(store), seed));
+            let factory = Rc::new(move || place(new_store(hash_seed).looking_up(lookup)));
             let blank = Replica::blank(settings, factory, entropy.u64(..));
-            restored
-                .take()
-                .into_iter()
-                .fold(blank, |blank, (store, seed)| blank.seeded(store, seed))
+            restored.into_iter().fold(blank, |blank, (store, seed)| blank.seeded(store, seed))
         }
     }
 

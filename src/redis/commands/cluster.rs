@@ -6,15 +6,21 @@
 use std::fmt::Write;
 
 use super::context::Node;
-use super::row::{Group, Local, local};
+use super::row::{Group, Local, container, local};
 use super::syntax::{Outcome, SYNTAX, subcommand};
 use crate::lattice::{SLOTS, slot_of};
 use crate::redis::resp::Replies;
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Cluster", name: "cluster", commands: &[
-    local("cluster", -2, "SLOTS|SHARDS|NODES|INFO|MYID|KEYSLOT key", "Spreads the slots over the replicas that are reachable now.", cluster)
-        .with_subcommands(&[("slots", 2), ("shards", 2), ("nodes", 2), ("info", 2), ("myid", 2), ("keyslot", 3)]),
+    container("cluster", "Spreads the slots over the replicas that are reachable now.", &[
+        local("cluster|slots", 2, "", "Spreads the slots over the replicas that are reachable now.", cluster),
+        local("cluster|shards", 2, "", "The same, in another form.", cluster),
+        local("cluster|nodes", 2, "", "The same, as text.", cluster),
+        local("cluster|info", 2, "", "Whether this replica serves, and with how many others.", cluster),
+        local("cluster|myid", 2, "", "This replica's name among the nodes.", cluster),
+        local("cluster|keyslot", 3, "key", "The slot of a key.", cluster),
+    ]),
     local("readonly", 1, "", "Replies OK: every replica serves every key.", ok),
     local("readwrite", 1, "", "Replies OK.", ok),
 ] };

@@ -1,8 +1,10 @@
 //! The commands that a connection answers by itself.
 
+use std::sync::Arc;
+
 use super::context::{Client, Host, REDIS_VERSION};
 use super::row::{Group, Local, local};
-use super::syntax::{Outcome, SYNTAX, database, subcommand, wrong_arity};
+use super::syntax::{Outcome, database, wrong_arity};
 use crate::base::printable;
 use crate::config::secrets::password_matches;
 use crate::redis::resp::{Protocol, parse_integer};
@@ -13,8 +15,6 @@ pub const GROUP: Group = Group { title: "Connection", name: "connection", comman
     local("echo", 2, "message", "Replies with the message.", echo),
     local("auth", -2, "[default] password", "Authenticates.", auth),
     local("hello", -1, "[2|3 [AUTH default password] [SETNAME name]]", "Picks RESP2 or RESP3.", hello),
-    local("client", -2, "ID|GETNAME|SETNAME name|SETINFO attribute value", "Names the connection.", client)
-        .with_subcommands(&[("id", 2), ("getname", 2), ("setname", 3), ("setinfo", 4)]),
     local("select", 2, "index", "Picks one of the databases 0 to 15.", select),
     local("reset", 1, "", "Makes the connection as new.", reset),
     local("quit", -1, "", "Closes the connection.", quit),
@@ -39,7 +39,7 @@ impl Client {
         Ok(())
     }
 
-    fn set_name(&mut self, name: &[u8]) -> Outcome {
+    pub(super) fn set_name(&mut self, name: &[u8]) -> Outcome {
         if name.len() > MAX_NAME || !name.iter().all(u8::is_ascii_graphic) {
             return Err(format!(
                 "ERR Client names take up to {MAX_NAME} printable characters, without spaces."
@@ -51,8 +51,13 @@ impl Client {
     }
 }
 
-fn ping(Local { args, reply, .. }: Local<'_, '_>) -> Outcome {
+fn ping(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
     match args.len() {
+        1 | 2 if client.hears_only_pushes() => {
+            reply.array(2);
+            reply.bulk("pong");
+            reply.bulk(args.at(1));
+        }
         1 => reply.simple("PONG"),
         2 => reply.bulk(args.at(1)),
         _ => return Err(wrong_arity("ping")),
@@ -109,25 +114,9 @@ fn hello(Local { args, client, host, reply, .. }: Local<'_, '_>) -> Outcome {
         .for_each(|it| reply.bulk(it));
     reply.integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
     reply.bulk("id");
-    reply.integer(client.id);
+    reply.integer(client.card.id.0);
     ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|it| reply.bulk(it));
     reply.array(0);
-    Ok(())
-}
-
-fn client(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
-    match (&*subcommand(args), args.len()) {
-        ("id", 2) => reply.integer(client.id),
-        ("getname", 2) => {
-            reply.bulk_or_null(Some(&*client.preferences.name).filter(|name| !name.is_empty()))
-        }
-        ("setname", 3) => client.set_name(args.at(2)).map(|()| reply.ok())?,
-        ("setinfo", 4) if args.is(2, "lib-name") || args.is(2, "lib-ver") => reply.ok(),
-        ("setinfo", 4) => {
-            return Err(format!("ERR Unrecognized option '{}'", printable(args.at(2))).into());
-        }
-        _ => return Err(SYNTAX),
-    }
     Ok(())
 }
 
@@ -138,7 +127,7 @@ fn select(Local { args, client, reply, .. }: Local<'_, '_>) -> Outcome {
 }
 
 fn reset(Local { client, host, reply, .. }: Local<'_, '_>) -> Outcome {
-    *client = Client::new(client.id, host.password().is_none());
+    *client = Client::new(Arc::clone(&client.card), host.password().is_none());
     reply.simple("RESET");
     Ok(())
 }

@@ -1,22 +1,31 @@
 //! What commands know of their connection, and of the replica that it is to.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
 use hashbrown::HashMap;
 
 use crate::config::{Limits, Secret};
 use crate::redis::keyspace::{Db, Version};
-use crate::redis::resp::{Protocol, Span};
+use crate::redis::lobby::{Card, Details, Lobby, Subscriptions};
+use crate::redis::resp::{Args, Protocol, Span};
 
 /// The version whose replies larsm gives. Clients choose their features by it.
 pub const REDIS_VERSION: &str = "7.0.0";
 
 pub struct Client {
-    pub(super) id: u64,
+    pub card: Arc<Card>,
+    pub last_command: &'static str,
     pub preferences: Preferences,
     pub authenticated: bool,
     pub closing: bool,
     /// Present after MULTI.
     pub queue: Option<Queue>,
     pub watch: Watch,
+    pub subscriptions: Option<Box<Subscriptions>>,
+    /// Hashes of the latest scripts that it has sent to every shard.
+    pub spread_scripts: VecDeque<u64>,
 }
 
 /// What a command in a transaction can change of its connection.
@@ -35,6 +44,27 @@ pub struct Queue {
     pub ends: Vec<usize>,
     /// A command was turned away, so none will run.
     pub is_spoilt: bool,
+}
+
+impl Queue {
+    pub fn push(&mut self, args: Args<'_>) {
+        for arg in args.iter() {
+            self.spans.push(Span::new(self.bytes.len(), arg.len()));
+            self.bytes.extend_from_slice(arg);
+        }
+        self.ends.push(self.spans.len());
+    }
+
+    pub fn commands(&self) -> impl Iterator<Item = Args<'_>> {
+        let starts = std::iter::once(&0).chain(&self.ends);
+        starts
+            .zip(&self.ends)
+            .map(|(&start, &end)| Args { bytes: &self.bytes, spans: &self.spans[start..end] })
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len() + size_of_val(&*self.spans)
+    }
 }
 
 #[derive(Default)]
@@ -60,15 +90,51 @@ impl Watch {
 }
 
 impl Client {
-    pub fn new(id: u64, authenticated: bool) -> Self {
-        let (preferences, watch) = Default::default();
-        Self { id, preferences, authenticated, closing: false, queue: None, watch }
+    pub fn new(card: Arc<Card>, authenticated: bool) -> Self {
+        let (preferences, watch, spread_scripts) = Default::default();
+        Self {
+            card,
+            last_command: "",
+            preferences,
+            authenticated,
+            closing: false,
+            queue: None,
+            watch,
+            subscriptions: None,
+            spread_scripts,
+        }
+    }
+
+    /// In RESP2, a subscriber could not tell a reply from a message.
+    #[inline]
+    pub fn hears_only_pushes(&self) -> bool {
+        self.subscriptions.is_some() && self.preferences.protocol == Protocol::Resp2
+    }
+
+    /// Lets other connections see it as it is now. `more` adds what only its session knows.
+    #[inline]
+    pub fn update_card(&self, now: Duration, more: impl FnOnce(&mut Details)) {
+        let (mut details, Preferences { name, protocol, db }) =
+            (self.card.details(), &self.preferences);
+        if details.name != *name {
+            details.name.clone_from(name);
+        }
+        (details.active, details.db, details.protocol) = (now, *db, *protocol);
+        details.last_command = self.last_command;
+        details.subscriptions = self.subscriptions.as_ref().map_or([0; 3], |it| it.counts());
+        details.queued = self.queue.as_ref().map(|it| it.ends.len());
+        more(&mut details);
     }
 }
 
 /// What a connection needs to know of the replica that it talks for.
 pub trait Host {
     fn shards(&self) -> u16;
+    fn replicas(&self) -> usize;
+    fn lobby(&self) -> &Lobby;
+    /// It never goes back.
+    fn uptime(&self) -> Duration;
+    fn unix_time(&self) -> Duration;
     fn limits(&self) -> &Limits;
     fn password(&self) -> Option<&Secret>;
     fn is_read_only(&self) -> bool;

@@ -15,7 +15,7 @@ pub const GROUP: Group = Group { title: "Databases", name: "generic", commands: 
         .routed(Named(scanned_shard)),
     read("keys", 2, "pattern", "All keys that match. Holds up each shard meanwhile.", keys).routed(Database(Merge::Concatenate)),
     read("randomkey", 1, "", "Some key.", randomkey).routed(Database(Merge::Any)),
-    read("dbsize", 1, "", "The number of keys.", dbsize).routed(Database(Merge::Sum)),
+    read("dbsize", 1, "", "The number of keys.", |call| count_keys(call).map(|it| call.reply.integer(it))).routed(Database(Merge::Sum)),
     clear("flushdb", -1, "[ASYNC|SYNC]", "Deletes every key of the database, shard by shard.", |edit| flush(edit, Some(edit.keys.db)))
         .checked(flush_mode)
         .routed(Database(Merge::Ok)),
@@ -52,30 +52,49 @@ fn wanted<'r>(
 
 fn scan(call: &mut Call<'_, '_>) -> Served {
     let ((from, options), mut found) = (scan_arguments(call.args)?, Vec::new());
+    if call.is_replicated() {
+        // A script is to see no cursor, since those follow the layout of a replica's table.
+        return sorted_keys(call, &options).and_then(|names| page(call, 0, names));
+    }
+    let shard = call.data.shard;
     let next = call.all_keys()?.scan(call.data.hasher, from, options.count, |it| found.push(it));
     let cursor = match next {
-        Some(position) => position << 8 | u64::from(call.shard.0),
-        None => call.next_shard.map_or(0, |shard| shard.0.into()),
+        Some(position) => position << 8 | u64::from(shard.0),
+        None if call.db == Db::FIRST => u64::from((shard.0 + 1) % call.data.shards()),
+        None => 0,
     };
     let names = wanted(call, found, &options, usize::MAX)?;
     page(call, cursor, names)
 }
 
+fn sorted_keys<'a>(call: &mut Call<'a, '_>, options: &ScanOptions<'_>) -> Served<Vec<&'a [u8]>> {
+    let all = call.all_keys()?.iter(call.data.hasher);
+    let mut names = wanted(call, all, options, usize::MAX)?;
+    if call.is_replicated() {
+        names.sort_unstable();
+        let visited = count_keys(call)?;
+        call.charge(visited * (4 + options.pattern.len() / 16) + 16 * names.len());
+    }
+    Ok(names)
+}
+
 fn keys(call: &mut Call<'_, '_>) -> Served {
-    let (all, options) =
-        (call.all_keys()?.iter(call.data.hasher), ScanOptions::matching(call.args.at(0)));
-    let names = wanted(call, all, &options, usize::MAX)?;
+    let names = sorted_keys(call, &ScanOptions::matching(call.args.at(0)))?;
     call.reply.array(names.len());
     names.into_iter().try_for_each(|name| call.element(Some(name)))
 }
 
 fn randomkey(call: &mut Call<'_, '_>) -> Served {
+    if call.is_replicated() {
+        let names = sorted_keys(call, &ScanOptions::matching(b"*"))?;
+        return call.element(names.get(call.chance().below(names.len())).copied());
+    }
     let all = call.all_keys()?.around(call.data.hasher, call.chance().any());
     let name = wanted(call, all, &ScanOptions::matching(b"*"), 1)?.pop();
     call.element(name)
 }
 
-fn dbsize(call: &mut Call<'_, '_>) -> Served {
+fn count_keys(call: &mut Call<'_, '_>) -> Served<usize> {
     let (keys, data, mut expired) = (call.all_keys()?, call.data, 0);
     for record in keys.overdue(data.hasher, call.times.majority_ms.max(data.expired_up_to_ms())) {
         match data.unexpired(record).exists() {
@@ -83,8 +102,7 @@ fn dbsize(call: &mut Call<'_, '_>) -> Served {
             false => expired += usize::from(record.is_live()),
         }
     }
-    call.reply.integer(keys.live() - expired);
-    Ok(())
+    Ok(keys.live() - expired)
 }
 
 fn flush_mode(args: Args<'_>) -> Outcome {

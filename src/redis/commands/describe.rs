@@ -1,8 +1,8 @@
 //! The command table, as COMMAND gives it and as the reference page shows it.
 
-use super::row::{Action, Command, Group, Local};
+use super::row::{Action, Command, Data, Group, Local, Route};
 use super::syntax::{Outcome, SYNTAX, subcommand};
-use crate::redis::keyspace::Keys;
+use crate::redis::keyspace::{Keys, Scope};
 use crate::redis::resp::Replies;
 
 /// Each name asked for costs a few hundred bytes of reply.
@@ -16,7 +16,7 @@ pub fn command(Local { args, reply, table, .. }: Local<'_, '_>) -> Outcome {
     let named: Vec<_> = if rest.is_empty() {
         table.all().map(Some).collect()
     } else {
-        rest.iter().map(|name| table.find(name)).collect()
+        rest.iter().map(|name| table.find_row(name)).collect()
     };
     match (&*subcommand(args), args.len()) {
         (_, 1) | ("info", _) => {
@@ -39,12 +39,14 @@ pub fn command(Local { args, reply, table, .. }: Local<'_, '_>) -> Outcome {
         }
         ("getkeys", 3..) => {
             let command = named[0].ok_or("ERR Invalid command specified")?;
-            let keys = command.keys.among(rest.skip(1));
-            if command.keys == Keys::None {
+            let row = command.resolve(rest);
+            let positions = row.as_ref().map_or(command.keys, |it| it.keys);
+            let keys = positions.among(rest.skip(1));
+            if matches!(positions, Keys::None) {
                 return Err("ERR The command has no key arguments".into());
-            } else if !command.takes(rest.len()) {
+            } else if row.is_err() {
                 return Err("ERR Invalid number of arguments specified for command".into());
-            } else if keys.clone().next().is_none() {
+            } else if keys.clone().next().is_none() && !command.name.starts_with("eval") {
                 return Err("ERR Invalid arguments specified for command".into());
             }
             reply.array(keys.clone().count());
@@ -59,26 +61,38 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
     reply.array(10);
     reply.bulk(command.name);
     reply.integer(command.arity);
-    let is_movable = command.keys == Keys::Counted;
-    reply.set(1 + usize::from(is_movable));
-    reply.simple(match command.action {
+    let access = match command.action {
         // It must go where the transaction will, so a client must not take it for a read.
         Action::Data(_) if command.name == "watch" => "fast",
+        Action::Data(Data { route: Route::Channel, .. })
+        | Action::Subscribe(_)
+        | Action::Unsubscribe(_) => "pubsub",
         Action::Data(data) if !data.op.writes() => "readonly",
+        Action::Data(data) if data.op.scope == Scope::Script => "noscript",
+        Action::Unsupported if !command.subcommands.is_empty() => "",
         Action::Data(_) | Action::Unsupported => "write",
         Action::Connection(_) | Action::Exec => "loading",
-    });
-    if is_movable {
-        reply.simple("movablekeys");
-    }
-    let (first, last, step) = match command.keys {
-        Keys::None | Keys::Counted => (0, 0, 0),
-        Keys::Leading(count) => (1, count as i32, 1),
-        Keys::Every(step) => (1, -1, step as i32),
+    };
+    let blocks = matches!(command.action, Action::Data(Data { timeout: Some(_), .. }));
+    let is_movable = matches!(command.keys, Keys::Counted(_) | Keys::Movable(..));
+    let flags = [(!access.is_empty(), access), (blocks, "blocking"), (is_movable, "movablekeys")];
+    reply.set(flags.iter().filter(|it| it.0).count());
+    flags.iter().filter(|it| it.0).for_each(|it| reply.simple(it.1));
+    let (first, last, step) = match (command.name, command.keys) {
+        // Cluster clients send these by the slot of the channel.
+        ("spublish", _) => (1, 1, 1),
+        ("ssubscribe" | "sunsubscribe", _) => (1, -1, 1),
+        (_, Keys::None | Keys::Counted(_) | Keys::Movable(0, _)) => (0, 0, 0),
+        (_, Keys::Leading(count) | Keys::Movable(count, _)) => (1, count as i32, 1),
+        (_, Keys::Every(step)) => (1, -1, step as i32),
+        (_, Keys::Between(first, last)) => (1 + first as i32, -1 - last as i32, 1),
+        (_, Keys::Second) => (2, 2, 1),
     };
     [first, last, step].into_iter().for_each(|number| reply.integer(number));
-    // ACL categories, tips, key specifications and subcommands.
-    (0..4).for_each(|_| reply.set(0));
+    // ACL categories, tips and key specifications.
+    (0..3).for_each(|_| reply.set(0));
+    reply.array(command.subcommands.len());
+    command.subcommands.iter().for_each(|it| info(it, reply));
 }
 
 fn docs(command: &Command, groups: &[Group], reply: &mut Replies<'_>) {
@@ -95,22 +109,22 @@ pub fn reference_page(groups: &[Group]) -> String {
     let mut page = String::new();
     for group in groups {
         page += &format!("## {}\n\n", group.title);
-        if group.commands.iter().all(|it| matches!(it.action, Action::Unsupported)) {
+        if group.title == "Not supported" {
             let names: Vec<_> = group.commands.iter().map(|it| it.name.to_uppercase()).collect();
             page += &format!("{}.\n\n", names.join(", "));
             continue;
         }
         page += "| Command | Path | Meaning |\n|---|---|---|\n";
-        for command in group.commands {
+        for command in group.commands.iter().flat_map(|it| [it].into_iter().chain(it.subcommands)) {
             let path = match command.action {
+                Action::Unsupported => continue,
                 Action::Data(data) if !data.op.writes() => "read",
                 Action::Data(data) if data.op.prepare.is_some() => "commutes",
-                Action::Data(_) | Action::Exec => "ordered",
-                Action::Connection(_) | Action::Unsupported => "local",
+                Action::Data(_) | Action::Exec | Action::Subscribe(_) => "ordered",
+                Action::Connection(_) | Action::Unsubscribe(_) => "local",
             };
-            let usage =
-                format!("{} {}", command.name.to_uppercase(), command.syntax.replace('|', "\\|"));
-            page += &format!("| `{}` | {path} | {} |\n", usage.trim_end(), command.summary);
+            let usage = command.usage().replace('|', "\\|");
+            page += &format!("| `{usage}` | {path} | {} |\n", command.summary);
         }
         page += "\n";
     }

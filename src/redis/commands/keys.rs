@@ -13,7 +13,7 @@ pub const GROUP: Group = Group { title: "Keys", name: "generic", commands: &[
     change("unlink", -2, "key [key ...]", "The same as DEL.", del).routed(Scatter(1, Merge::Sum)),
     read("exists", -2, "key [key ...]", "Counts the keys that exist.", exists).routed(Scatter(1, Merge::Sum)),
     read("touch", -2, "key [key ...]", "The same as EXISTS.", exists).routed(Scatter(1, Merge::Sum)),
-    read("type", 2, "key", "string, hash, set, counter or none.", type_of),
+    read("type", 2, "key", "string, hash, set, list, zset, stream, counter or none.", type_of),
     change("rename", 3, "key newkey", "Renames a key.", |edit| rename(edit, true).map(|_| edit.reply.ok())).on(Keys::Leading(2)),
     change("renamenx", 3, "key newkey", "Renames a key, if the new name is free.", |edit| rename(edit, false).map(|it| edit.reply.integer(u8::from(it))))
         .on(Keys::Leading(2)),

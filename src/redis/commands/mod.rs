@@ -4,6 +4,8 @@
 //! What an ordered command does is part of the stored format: logs are replayed, and replicas of
 //! different releases run side by side. A change of meaning takes a new level.
 
+mod bitmaps;
+mod clients;
 mod cluster;
 mod connection;
 mod context;
@@ -12,15 +14,26 @@ mod databases;
 mod describe;
 mod expiry;
 mod float;
+mod geo;
 mod hashes;
+mod hyperloglog;
 mod keys;
 mod lcs;
+mod lists;
 mod members;
+mod monitoring;
 mod numbers;
+mod objects;
+mod pops;
+mod pubsub;
+pub mod routing;
 mod row;
 mod scanning;
 mod server;
 mod sets;
+mod sort;
+mod sorted_sets;
+mod streams;
 mod strings;
 mod syntax;
 mod transactions;
@@ -29,9 +42,10 @@ mod unsupported;
 use std::sync::LazyLock;
 
 pub use context::{Client, Host, Node, Preferences, Queue, REDIS_VERSION, Watch};
+pub use pubsub::confirm_subscriptions;
 pub use row::{Action, Command, Data, Local, Merge, Route};
 use row::{Group, Table};
-pub use syntax::{CROSS_SHARD, Outcome, one_shard, wrong_arity};
+pub use syntax::{CROSS_SHARD, Outcome, one_shard};
 #[cfg(feature = "internals")]
 pub use {expiry::Expiry, members::Listing};
 
@@ -45,10 +59,21 @@ const GROUPS: &[Group] = &[
     databases::GROUP,
     hashes::GROUP,
     sets::GROUP,
+    lists::GROUP,
+    sorted_sets::GROUP,
+    streams::GROUP,
+    bitmaps::GROUP,
+    hyperloglog::GROUP,
+    geo::GROUP,
+    sort::GROUP,
+    objects::GROUP,
     counters::GROUP,
     transactions::GROUP,
+    pubsub::GROUP,
     connection::GROUP,
+    clients::GROUP,
     server::GROUP,
+    monitoring::GROUP,
     cluster::GROUP,
     unsupported::GROUP,
 ];
@@ -62,7 +87,7 @@ pub fn new_store(hash_seed: u64) -> Store {
 
 #[inline]
 pub fn find_operation(name: &[u8], operands: usize) -> Option<&'static Operation> {
-    let command = TABLE.find(name).filter(|it| it.takes(operands + 1))?;
+    let command = TABLE.find_row(name).filter(|it| it.takes(operands + 1))?;
     if let Action::Data(data) = &command.action { Some(&data.op) } else { None }
 }
 

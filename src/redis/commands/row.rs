@@ -1,9 +1,13 @@
 //! What the table says of a command, and the table itself.
 
+use std::time::Duration;
+
 use super::context::{Client, Host};
-use super::syntax::{Outcome, subcommand, wrong_arity};
+use super::syntax::{Outcome, wrong_arity};
+use crate::base::printable;
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Access, Db, Execute, Keys, Operation, Prepare};
+use crate::redis::keyspace::audience::Topic;
+use crate::redis::keyspace::{Access, Db, Execute, Keys, Operation, Prepare, Scope};
 use crate::redis::resp::{Args, Replies};
 
 pub struct Command {
@@ -11,12 +15,11 @@ pub struct Command {
     /// Counts the name. A negative number means at least that many.
     pub arity: i32,
     pub keys: Keys,
-    #[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "for the reference page"))]
     pub syntax: &'static str,
     pub summary: &'static str,
     pub action: Action,
-    /// Each with its arity, which counts both names.
-    pub subcommands: &'static [(&'static str, i32)],
+    /// Each is named `command|subcommand`, and its arity counts both.
+    pub subcommands: &'static [Command],
 }
 
 /// How the replies of several shards make one.
@@ -30,6 +33,14 @@ pub enum Merge {
     Interleave,
     /// Any that is not null.
     Any,
+    /// Arrays of 0 and 1: the least at each place.
+    Least,
+    /// The same from each.
+    Same,
+    /// No reply, unless one is an error.
+    OnlyError,
+    /// No reply.
+    Nothing,
 }
 
 /// Which shards serve a command.
@@ -42,12 +53,16 @@ pub enum Route {
     /// Those that hold part of the connection's database.
     Database(Merge),
     Everywhere(Merge),
+    /// The one that is home to its channel, or any that the connection is using.
+    Channel,
     /// The one that its arguments name, given the connection's database and the number of shards.
     Named(fn(Args<'_>, Db, u16) -> Outcome<ShardId>),
 }
 
 /// Finds what is wrong with the arguments after the name, before any shard is troubled.
 type Check = fn(Args<'_>) -> Outcome;
+/// How long these arguments make a command block, if they do. Zero is for ever.
+type Timeout = fn(Args<'_>) -> Outcome<Option<Duration>>;
 type Answer = fn(Local<'_, '_>) -> Outcome;
 
 /// A command that shards serve.
@@ -59,6 +74,10 @@ pub struct Data {
     pub route: Route,
     /// For a write that commutes: whether these arguments make it ordered all the same.
     pub is_ordered: Option<fn(Args<'_>) -> bool>,
+    pub timeout: Option<Timeout>,
+    /// Its first argument is a script, which every shard should get to know.
+    pub brings_script: bool,
+    pub is_for_scripts: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -66,6 +85,9 @@ pub enum Action {
     Data(Data),
     /// Answered by the connection itself.
     Connection(Answer),
+    /// The same, but it may give many replies, so a transaction cannot hold it.
+    Unsubscribe(Answer),
+    Subscribe(Topic),
     /// EXEC, which sends what the connection has queued.
     Exec,
     Unsupported,
@@ -92,20 +114,37 @@ impl Command {
         fits(self.arity, count)
     }
 
+    /// The row for these arguments, the first of which named this one, if they are enough for it.
     #[inline]
-    pub fn check_subcommand(&self, args: Args<'_>) -> Outcome {
-        if self.subcommands.is_empty() || args.len() == 1 {
-            return Ok(());
-        }
-        let (name, sub) = (self.name, subcommand(args));
-        match self.subcommands.iter().find(|(known, _)| *known == sub) {
-            Some(&(_, arity)) if fits(arity, args.len()) => Ok(()),
-            Some(_) => Err(wrong_arity(&format!("{name}|{sub}"))),
+    pub fn resolve(&'static self, args: Args<'_>) -> Outcome<&'static Self> {
+        let is_plain = self.subcommands.is_empty() || args.len() == 1;
+        let row = if is_plain { self } else { self.subcommand(args)? };
+        if row.takes(args.len()) { Ok(row) } else { Err(wrong_arity(row.name)) }
+    }
+
+    fn subcommand(&'static self, args: Args<'_>) -> Outcome<&'static Self> {
+        let is_named = |it: &&Self| args.is(1, &it.name[self.name.len() + 1..]);
+        match self.subcommands.iter().find(is_named) {
+            Some(row) => Ok(row),
+            None if args.is(1, "help") && args.len() == 2 => Ok(&HELP),
+            None if args.is(1, "help") => Err(wrong_arity(&format!("{}|help", self.name))),
             None => {
-                let known = Vec::from_iter(self.subcommands.iter().map(|it| it.0)).join(", ");
-                Err(format!("ERR unknown subcommand '{sub}'; {name} takes {known}").into())
+                let (name, unknown) = (self.name.to_uppercase(), printable(args.at(1)));
+                Err(format!("ERR unknown subcommand '{unknown}'. Try {name} HELP.").into())
             }
         }
+    }
+
+    /// As a user types it.
+    pub fn usage(&self) -> String {
+        let name = self.name.replace('|', " ").to_uppercase();
+        format!("{name} {}", self.syntax).trim_end().to_owned()
+    }
+
+    /// For a connection that speaks RESP2, and has subscriptions.
+    pub fn is_allowed_for_subscribers(&self) -> bool {
+        matches!(self.action, Action::Subscribe(_) | Action::Unsubscribe(_))
+            || matches!(self.name, "ping" | "quit" | "reset")
     }
 
     pub fn is_allowed_before_auth(&self) -> bool {
@@ -120,11 +159,38 @@ impl Command {
 
 type Text = &'static str;
 
+static HELP: Command = local("help", 2, "", "", |Local { args, reply, table, .. }| {
+    let rows = table.find(args.at(0)).map_or(&[][..], |it| it.subcommands);
+    let name = printable(args.at(0)).to_uppercase();
+    reply.array(1 + 2 * rows.len());
+    reply.simple(&format!("{name} <subcommand> [<arg> ...]. Subcommands are:"));
+    for row in rows {
+        reply.simple(&row.usage()[name.len() + 1..]);
+        reply.simple(&format!("    {}", row.summary));
+    }
+    Ok(())
+});
+
 const fn data(name: Text, arity: i32, syntax: Text, summary: Text, access: Access) -> Command {
     let keys = Keys::Leading(1);
-    let op =
-        Operation { name, prepare: None, execute: None, access, keys, commutes_only_alone: false };
-    let action = Action::Data(Data { op, check: None, route: Route::Keys, is_ordered: None });
+    let op = Operation {
+        name,
+        prepare: None,
+        execute: None,
+        access,
+        keys,
+        scope: Scope::Named,
+        commutes_only_alone: false,
+    };
+    let action = Action::Data(Data {
+        op,
+        check: None,
+        route: Route::Keys,
+        is_ordered: None,
+        timeout: None,
+        brings_script: false,
+        is_for_scripts: true,
+    });
     Command { name, arity, keys, syntax, summary, action, subcommands: &[] }
 }
 
@@ -145,29 +211,29 @@ pub const fn clear(name: Text, arity: i32, syntax: Text, summary: Text, run: Exe
     data(name, arity, syntax, summary, Access::Clears).executed(run)
 }
 
+/// For a command that names no key.
+pub const fn special(
+    name: Text,
+    arity: i32,
+    syntax: Text,
+    summary: Text,
+    action: Action,
+) -> Command {
+    Command { name, arity, keys: Keys::None, syntax, summary, action, subcommands: &[] }
+}
+
 pub const fn local(name: Text, arity: i32, syntax: Text, summary: Text, answer: Answer) -> Command {
-    Command {
-        name,
-        arity,
-        keys: Keys::None,
-        syntax,
-        summary,
-        action: Action::Connection(answer),
-        subcommands: &[],
-    }
+    special(name, arity, syntax, summary, Action::Connection(answer))
+}
+
+/// A command that is nothing without a subcommand. HELP comes by itself.
+pub const fn container(name: Text, summary: Text, subcommands: &'static [Command]) -> Command {
+    special(name, -2, "", summary, Action::Unsupported).with_subcommands(subcommands)
 }
 
 /// It keeps its key position, so that a cluster client sends it and shows the error.
 pub const fn unsupported(name: Text, keys: Keys) -> Command {
-    Command {
-        name,
-        arity: -1,
-        keys,
-        syntax: "",
-        summary: "Not supported.",
-        action: Action::Unsupported,
-        subcommands: &[],
-    }
+    Command { keys, ..special(name, -1, "", "Not supported.", Action::Unsupported) }
 }
 
 impl Command {
@@ -202,6 +268,28 @@ impl Command {
     pub const fn on(mut self, keys: Keys) -> Self {
         self.keys = keys;
         self.data().op.keys = keys;
+        self.reaching(if matches!(keys, Keys::None) { Scope::Anything } else { Scope::Named })
+    }
+
+    /// After `on` and `routed`, for a command that may touch other keys than it names.
+    pub const fn reaching(mut self, scope: Scope) -> Self {
+        self.data().op.scope = scope;
+        self
+    }
+
+    /// For a command that calls `wait_for`. No script may make it block.
+    pub const fn blocking(mut self, timeout: Timeout) -> Self {
+        self.data().timeout = Some(timeout);
+        self
+    }
+
+    pub const fn bringing_script(mut self) -> Self {
+        self.data().brings_script = true;
+        self
+    }
+
+    pub const fn not_for_scripts(mut self) -> Self {
+        self.data().is_for_scripts = false;
         self
     }
 
@@ -209,12 +297,13 @@ impl Command {
         self.data().route = to;
         match to {
             Route::Keys => self,
+            Route::Channel => self.on(Keys::None).reaching(Scope::Named),
             Route::Scatter(width, _) => self.on(Keys::Every(width)),
             Route::Database(_) | Route::Everywhere(_) | Route::Named(_) => self.on(Keys::None),
         }
     }
 
-    pub const fn with_subcommands(mut self, all: &'static [(Text, i32)]) -> Self {
+    pub const fn with_subcommands(mut self, all: &'static [Command]) -> Self {
         self.subcommands = all;
         self
     }
@@ -236,13 +325,17 @@ pub struct Group {
 pub struct Table {
     pub groups: &'static [Group],
     by_name: hashbrown::HashMap<u128, &'static Command>,
+    /// Those with long names, and subcommands.
+    others: Vec<&'static Command>,
 }
 
 impl Table {
     pub fn of(groups: &'static [Group]) -> Self {
         let all = groups.iter().flat_map(|group| group.commands);
-        let by_name = all.filter_map(|it| Some((packed(it.name.as_bytes())?, it))).collect();
-        Self { groups, by_name }
+        let by_name =
+            all.clone().filter_map(|it| Some((packed(it.name.as_bytes())?, it))).collect();
+        let long = all.clone().filter(|it| packed(it.name.as_bytes()).is_none());
+        Self { groups, by_name, others: long.chain(all.flat_map(|it| it.subcommands)).collect() }
     }
 
     pub fn all(&self) -> impl Iterator<Item = &'static Command> {
@@ -251,7 +344,18 @@ impl Table {
 
     #[inline]
     pub fn find(&self, name: &[u8]) -> Option<&'static Command> {
-        self.by_name.get(&packed(name)?).copied()
+        match packed(name) {
+            Some(packed) => self.by_name.get(&packed).copied(),
+            None => self.find_row(name).filter(|_| !name.contains(&b'|')),
+        }
+    }
+
+    /// As `find`, but it takes `command|subcommand` too.
+    #[inline]
+    pub fn find_row(&self, name: &[u8]) -> Option<&'static Command> {
+        let is_named = |it: &&&Command| it.name.as_bytes().eq_ignore_ascii_case(name);
+        let short = packed(name).and_then(|it| self.by_name.get(&it));
+        short.or_else(|| self.others.iter().find(is_named)).copied()
     }
 }
 

@@ -1,20 +1,32 @@
 //! The commands about the replica and its shards.
 
+use std::time::Duration;
+
 use super::describe;
-use super::row::{Group, Local, Route, local, read};
-use super::syntax::{Outcome, SYNTAX, unsigned};
+use super::row::{Group, Local, Route, container, local, read};
+use super::syntax::{Outcome, SYNTAX, integer, milliseconds, unsigned};
 use crate::lattice::ShardId;
 use crate::redis::keyspace::{Call, Chunks, Db, Served, glob_matches};
-use crate::redis::resp::Args;
+use crate::redis::resp::{Args, Replies};
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Server", name: "server", commands: &[
     local("info", -1, "[section ...]", "This replica's state and statistics.", info),
-    local("config", -2, "GET pattern [pattern ...]", "Settings, without secrets.", config).with_subcommands(&[("get", -3)]),
-    local("command", -1, "[COUNT|LIST|INFO name ...|DOCS name ...|GETKEYS command ...]", "Describes these commands.", describe::command)
-        .with_subcommands(&[("count", 2), ("list", 2), ("info", -2), ("docs", -2), ("getkeys", -4)]),
+    container("config", "This replica's settings.", &[
+        local("config|get", -3, "pattern [pattern ...]", "Settings, without secrets.", config),
+    ]),
+    local("command", -1, "", "Describes these commands.", describe::command).with_subcommands(&[
+        local("command|count", 2, "", "Counts them.", describe::command),
+        local("command|list", 2, "", "Names them.", describe::command),
+        local("command|info", -2, "[name ...]", "Describes some.", describe::command),
+        local("command|docs", -2, "[name ...]", "Their summaries.", describe::command),
+        local("command|getkeys", -3, "command [argument ...]", "The keys among a command's arguments.", describe::command),
+    ]),
+    local("time", 1, "", "This replica's clock. In a script, the cluster's.", |it| { time(it.host.unix_time(), it.reply); Ok(()) }),
+    local("role", 1, "", "Every replica is a master.", role),
+    local("wait", 3, "numreplicas timeout", "Replies at once with the number of other replicas that make a majority, since every acknowledged write is on one.", wait),
     read("larsm.export", 4, "shard id index", "One chunk of a shard's snapshot, for `larsm backup`.", export)
-        .routed(Route::Named(exported_shard)),
+        .routed(Route::Named(exported_shard)).not_for_scripts(),
 ] };
 
 fn info(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
@@ -36,6 +48,27 @@ fn config(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
         reply.bulk(name);
         reply.bulk(value);
     }
+    Ok(())
+}
+
+pub fn time(since_epoch: Duration, reply: &mut Replies<'_>) {
+    reply.array(2);
+    reply.bulk(since_epoch.as_secs().to_string());
+    reply.bulk(since_epoch.subsec_micros().to_string());
+}
+
+fn role(Local { reply, .. }: Local<'_, '_>) -> Outcome {
+    reply.array(3);
+    reply.bulk("master");
+    reply.integer(0);
+    reply.array(0);
+    Ok(())
+}
+
+fn wait(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
+    integer(args.at(1))?;
+    milliseconds(args.at(2))?;
+    reply.integer(host.replicas() / 2);
     Ok(())
 }
 

@@ -2,7 +2,7 @@
 
 use super::members::{self, Listing};
 use super::row::{Group, change, read, write};
-use super::syntax::{Outcome, SYNTAX};
+use super::syntax::{Outcome, SYNTAX, not_negative};
 use crate::redis::keyspace::Kind::Set;
 use crate::redis::keyspace::{Call, Edit, Keys, Members, Served};
 use crate::redis::resp::{Args, parse_integer};
@@ -25,7 +25,7 @@ pub const GROUP: Group = Group { title: "Sets", name: "set", commands: &[
     read("sdiff", -2, "key [key ...]", "The members that only the first set has.", |call| show(call, difference)).on(Keys::Every(1)),
     read("sintercard", -3, "numkeys key [key ...] [LIMIT n]", "The size of SINTER.", sintercard)
         .checked(|args| counted_keys(args).map(drop))
-        .on(Keys::Counted),
+        .on(Keys::Counted(0)),
     write("sinterstore", -3, "destination key [key ...]", "Stores SINTER.", |edit| store(edit, intersection)).on(Keys::Every(1)),
     write("sunionstore", -3, "destination key [key ...]", "Stores SUNION.", |edit| store(edit, union)).on(Keys::Every(1)),
     write("sdiffstore", -3, "destination key [key ...]", "Stores SDIFF.", |edit| store(edit, difference)).on(Keys::Every(1)),
@@ -44,7 +44,7 @@ fn spop(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
             return keys
                 .edit_members(args.at(0), Set, |set| reply.bulk_or_null(set.pop().as_deref()));
         }
-        2 => unsigned(args.at(1)).ok_or("ERR value is out of range, must be positive")?,
+        2 => not_negative(args.at(1))?,
         _ => return Err(SYNTAX.into()),
     };
     let count = count.min(keys.find(args.at(0)).members(Set)?.map_or(0, Members::len));
@@ -124,7 +124,14 @@ fn collect(names: Names<'_>, seed: u64) -> Members {
 }
 
 fn sets_at<'a>(call: &mut Call<'a, '_>, keys: Args<'_>) -> Served<Vec<Option<&'a Members>>> {
-    distinct(keys).map(|key| call.find(key)?.members(Set)).collect()
+    let sets: Vec<_> =
+        distinct(keys).map(|key| call.find(key)?.members(Set)).collect::<Served<_>>()?;
+    call.charge(work_of(&sets));
+    Ok(sets)
+}
+
+fn work_of(sets: &[Option<&Members>]) -> usize {
+    sets.iter().flatten().map(|set| set.len() + set.bytes() / 16).sum()
 }
 
 fn show(call: &mut Call<'_, '_>, combine: Combine) -> Served {
@@ -138,7 +145,8 @@ fn store(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, combine: Combine) ->
     let seed = keys.chance.any();
     let sets: Vec<_> =
         distinct(args.skip(1)).map(|key| keys.find(key).members(Set)).collect::<Served<_>>()?;
-    let result = collect(combine(&sets), seed);
+    let (result, work) = (collect(combine(&sets), seed), work_of(&sets));
+    keys.charge(work);
     reply.integer(result.len());
     keys.set_members(args.at(0), Set, result);
     Ok(())

@@ -1,11 +1,13 @@
 //! Reading arguments, and the errors for wrong ones, where several families need the same.
 
 use std::borrow::Cow;
+use std::ops::Range;
+use std::time::Duration;
 
 use crate::base::printable;
 use crate::lattice::ShardId;
 use crate::redis::keyspace::Db;
-use crate::redis::resp::{Args, parse_integer};
+use crate::redis::resp::{Args, parse_double, parse_integer};
 
 /// An error is the text of its reply.
 pub type Outcome<T = ()> = Result<T, Cow<'static, str>>;
@@ -48,4 +50,40 @@ pub fn in_pairs(name: &str, args: Args<'_>) -> Outcome {
 
 pub fn subcommand(args: Args<'_>) -> String {
     printable(args.at(1)).to_lowercase()
+}
+
+/// A count that may be zero.
+pub fn not_negative(text: &[u8]) -> Outcome<usize> {
+    let count = parse_integer(text).and_then(|it| it.try_into().ok());
+    count.ok_or("ERR value is out of range, must be positive".into())
+}
+
+/// The indices from `start` to `stop`, both included, where negative ones count from the end.
+pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
+    let resolve = |index: i64| if index < 0 { index + len as i64 } else { index };
+    let (start, end) = (resolve(start).max(0), resolve(stop).min(len as i64 - 1) + 1);
+    if start < end { start as usize..end as usize } else { 0..0 }
+}
+
+const NEGATIVE_TIMEOUT: Cow<'static, str> = Cow::Borrowed("ERR timeout is negative");
+/// Redis refuses what would overflow a deadline in milliseconds.
+const LONGEST_TIMEOUT_MS: i64 = i64::MAX - (1 << 42);
+
+fn timeout(ms: i64) -> Outcome<Duration> {
+    match ms {
+        ..0 => Err(NEGATIVE_TIMEOUT),
+        0..=LONGEST_TIMEOUT_MS => Ok(Duration::from_millis(ms as u64)),
+        _ => Err("ERR timeout is out of range".into()),
+    }
+}
+
+/// The timeout of XREAD or WAIT.
+pub fn milliseconds(text: &[u8]) -> Outcome<Duration> {
+    timeout(parse_integer(text).ok_or("ERR timeout is not an integer or out of range")?)
+}
+
+/// The timeout of a blocking pop.
+pub fn seconds(text: &[u8]) -> Outcome<Duration> {
+    let seconds = parse_double(text).ok_or("ERR timeout is not a float or out of range")?;
+    timeout((seconds * 1000.0).ceil() as i64)
 }

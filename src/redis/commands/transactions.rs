@@ -1,17 +1,16 @@
 //! Transactions. The connection queues their commands, and EXEC sends them as one job.
 
 use super::context::{Queue, Watch};
-use super::row::{Action, Command, Group, Local, local, read};
+use super::row::{Action, Group, Local, local, read, special};
 use super::syntax::Outcome;
 use crate::redis::keyspace::{Call, Keys, Served};
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Transactions", name: "transactions", commands: &[
     local("multi", 1, "", "Starts to queue commands.", multi),
-    Command { name: "exec", arity: 1, keys: Keys::None, syntax: "", action: Action::Exec, subcommands: &[],
-        summary: "Runs them atomically, unless a watched key has changed. All must be in one shard." },
+    special("exec", 1, "", "Runs them atomically, unless a watched key has changed. All must be in one shard.", Action::Exec),
     local("discard", 1, "", "Drops them, and unwatches.", discard),
-    read("watch", -2, "key [key ...]", "Makes the next EXEC fail if one of these keys changes first.", watch).on(Keys::Every(1)),
+    read("watch", -2, "key [key ...]", "Makes the next EXEC fail if one of these keys changes first.", watch).on(Keys::Every(1)).not_for_scripts(),
     local("unwatch", 1, "", "Forgets the watched keys.", unwatch),
 ] };
 

@@ -7,12 +7,13 @@ const KEY: Keys = Keys::Leading(1);
 
 #[rustfmt::skip]
 pub const GROUP: Group = Group { title: "Not supported", name: "generic", commands: &[
-    unsupported("zincrby", KEY), unsupported("setbit", KEY), unsupported("bitfield", KEY),
-    unsupported("restore", KEY), unsupported("lpush", KEY), unsupported("rpush", KEY),
-    unsupported("lpop", KEY), unsupported("rpop", KEY), unsupported("blpop", KEY),
-    unsupported("brpop", KEY), unsupported("lmove", KEY), unsupported("rpoplpush", KEY),
-    unsupported("zpopmin", KEY), unsupported("zpopmax", KEY), unsupported("xadd", KEY),
-    unsupported("eval", Keys::None), unsupported("evalsha", Keys::None), unsupported("eval_ro", Keys::None),
-    unsupported("evalsha_ro", Keys::None), unsupported("script", Keys::None), unsupported("fcall", Keys::None),
-    unsupported("fcall_ro", Keys::None), unsupported("function", Keys::None),
+    unsupported("dump", KEY), unsupported("restore", KEY), unsupported("migrate", Keys::None),
+    unsupported("fcall", Keys::None), unsupported("fcall_ro", Keys::None), unsupported("function", Keys::None),
+    unsupported("module", Keys::None), unsupported("acl", Keys::None), unsupported("monitor", Keys::None),
+    unsupported("debug", Keys::None), unsupported("save", Keys::None), unsupported("bgsave", Keys::None),
+    unsupported("bgrewriteaof", Keys::None), unsupported("lastsave", Keys::None), unsupported("shutdown", Keys::None),
+    unsupported("replicaof", Keys::None), unsupported("slaveof", Keys::None), unsupported("failover", Keys::None),
+    unsupported("sync", Keys::None), unsupported("psync", Keys::None), unsupported("replconf", Keys::None),
+    unsupported("asking", Keys::None), unsupported("lolwut", Keys::None), unsupported("pfdebug", Keys::None),
+    unsupported("pfselftest", Keys::None), unsupported("restore-asking", KEY),
 ] };

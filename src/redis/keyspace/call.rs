@@ -3,17 +3,18 @@
 //! Past a barrier, a command sees the job's earlier writes to its key. A plain SET fixes what
 //! follows it, so those run in the same batch. In an ordered job, only reads come this way.
 
+use super::audience::{Wait, Want};
 use super::chance::Chance;
 use super::data::Data;
 use super::database::Db;
 use super::draft::{Draft, Drafted};
 use super::effect::Effect;
 use super::found::{Found, Served, Stop, Version};
-use super::members::{Kind, Members};
 use super::record::Value;
 use super::table::Table;
+use super::terms::Terms;
 use super::ticks::NEVER;
-use crate::lattice::ShardId;
+use super::values::{Kind, Members, Variant};
 use crate::redis::resp::{Args, Replies, Span};
 use crate::replica::Effects;
 
@@ -33,6 +34,8 @@ pub struct Findings {
     pub versions: Option<Vec<Version>>,
     /// Until the end of a transaction that only reads.
     pub is_aborted: bool,
+    /// Present while a command runs that may block.
+    pub wait: Option<Box<Wait>>,
 }
 
 /// One command on one shard. It knows nothing of the connection, or of who else may have sent it.
@@ -43,16 +46,17 @@ pub struct Call<'a, 'e> {
     /// What follows the command's name.
     pub args: Args<'a>,
     pub reply: Replies<'a>,
-    pub shard: ShardId,
-    /// Where a scan of this database goes on.
-    pub next_shard: Option<ShardId>,
     pub times: Times,
+    pub terms: &'a Terms,
     /// The length that the reply buffer must not pass.
     pub(super) reply_limit: usize,
     pub(super) draft: &'a mut Draft,
     /// Absent at a cut.
     pub(super) effects: Option<&'a mut Effects<'e>>,
     pub(super) findings: &'a mut Findings,
+    /// Present if every replica runs this read, as part of a write.
+    pub(super) seed: Option<u64>,
+    pub(super) work: u64,
 }
 
 impl<'a> Call<'a, '_> {
@@ -105,6 +109,11 @@ impl<'a> Call<'a, '_> {
         self.first()?.members(kind)
     }
 
+    /// The list, sorted set or stream at the first key, if it exists.
+    pub fn holding<T: Variant>(&mut self) -> Served<Option<&'a T>> {
+        self.first()?.holding()
+    }
+
     /// Sets the first key to a string, or deletes it.
     #[inline]
     pub fn write(&mut self, value: Option<Span>, deadline: u64) {
@@ -138,7 +147,58 @@ impl<'a> Call<'a, '_> {
         Ok(())
     }
 
+    /// Whether every replica runs this read, so that it must not show the order of a table.
+    pub fn is_replicated(&self) -> bool {
+        self.seed.is_some()
+    }
+
+    /// Counts work that the lengths of the arguments and the reply do not show, against a script's
+    /// limit. A step is an element visited, or 16 bytes. It must be the same on every replica.
+    #[inline]
+    pub fn charge(&mut self, steps: usize) {
+        self.work = self.work.saturating_add(steps as u64);
+    }
+
+    /// Runs another read as part of this one. Returns its outcome, and the work that it charged.
+    pub fn nest(
+        &mut self,
+        (db, args): (Db, Args<'_>),
+        reply: &mut Replies<'_>,
+        read: impl FnOnce(&mut Call<'_, '_>) -> Served,
+    ) -> (Served, u64) {
+        let mut call = Call {
+            data: self.data,
+            db,
+            args,
+            reply_limit: reply.out.len().saturating_add(self.terms.max_reply_size),
+            reply: Replies { out: reply.out, protocol: reply.protocol },
+            times: self.times,
+            terms: self.terms,
+            draft: self.draft,
+            effects: self.effects.as_deref_mut(),
+            findings: self.findings,
+            seed: None,
+            work: 0,
+        };
+        (read(&mut call), call.work)
+    }
+
+    /// As [`Editor::wait_for`](super::Editor::wait_for).
+    pub fn wait_for(&mut self, key: &[u8], want: Want) {
+        if let Some(wait) = &mut self.findings.wait {
+            wait.note(key, want);
+        }
+    }
+
+    /// What `wait_for` was given when this command first ran, if it has been woken since.
+    pub fn earlier_wants(&self) -> impl Iterator<Item = &Want> {
+        self.findings.wait.iter().flat_map(|it| it.wants()).map(|(_, want)| want)
+    }
+
     pub fn chance(&self) -> Chance {
+        if let Some(seed) = self.seed {
+            return Chance::new(seed);
+        }
         self.data.draws.update(|it| it + 1);
         Chance::new(self.data.draws.get() ^ self.times.local_ms << 20 ^ self.data.hasher.0)
     }

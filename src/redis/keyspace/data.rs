@@ -3,19 +3,22 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use super::audience::Audiences;
 use super::database::Db;
 use super::effect::{Effect, LegacyEffect};
 use super::exports::Exports;
 use super::found::Found;
 use super::hasher::Hasher;
 use super::legacy::Legacy;
-use super::members::Kind;
 use super::record::{Counter, Due, Record, Value};
+use super::scripts::Scripts;
 use super::table::Table;
 use super::ticks::{NEVER, Ticks};
+use super::touched::Touched;
+use super::values::Kind;
 use crate::base::codec::Reader;
 use crate::base::rules::Rule;
-use crate::lattice::Stamp;
+use crate::lattice::{ShardId, Stamp};
 use crate::replica::Batch;
 
 /// Segments that one round of upkeep may sweep: a millisecond or two.
@@ -40,6 +43,11 @@ pub struct Data {
     /// Seeds the reads that pick at random.
     pub(super) draws: Cell<u64>,
     pub exports: RefCell<Exports>,
+    pub scripts: Scripts,
+    pub shard: ShardId,
+    /// Those of all the shards.
+    pub(super) audiences: Audiences,
+    pub(super) touched: Touched,
 }
 
 /// Each tick is followed by a pass over the tables, which frees what it has expired.
@@ -55,6 +63,15 @@ impl Data {
     /// `hash_seed` should be the same on all replicas, and unknown to clients.
     pub(super) fn new(hash_seed: u64) -> Self {
         Self { hasher: Hasher(hash_seed), ..Self::default() }
+    }
+
+    pub fn shards(&self) -> u16 {
+        self.audiences.shards()
+    }
+
+    /// Whether a key belongs in this shard.
+    pub fn owns(&self, db: Db, key: &[u8]) -> bool {
+        db.shard_of(key, self.shards()) == self.shard
     }
 
     #[inline]
@@ -87,6 +104,7 @@ impl Data {
     /// For changes that move or replace whole tables.
     pub(super) fn rearrange(&mut self, change: impl FnOnce(&mut [Table; Db::COUNT])) {
         change(&mut self.tables);
+        self.touched.has_everything = true;
         self.expiring.pass.iter_mut().for_each(|pass| *pass = (pass.0, 0, 0));
     }
 

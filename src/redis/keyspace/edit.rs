@@ -3,24 +3,32 @@
 //! All that it can reach is logical: no table order, capacity, tombstone or clock of a replica's
 //! own. Every change goes into the running digest.
 
+use std::marker::PhantomData;
 use std::ops::Deref;
 use std::rc::Rc;
 
+use super::audience::{Message, Wait, Want};
+use super::call::{Call, Findings, Times};
 use super::chance::Chance;
+use super::changes::{Change, MembersEdit};
 use super::data::Data;
 use super::database::Db;
-use super::found::{Found, Served};
-use super::members::{Kind, Members};
-use super::pack::Pair;
+use super::draft::Draft;
+use super::found::{Found, Served, Stop};
 use super::record::{Counter, Record, Value};
+use super::scripts::{ScriptId, Scripts, Stored};
 use super::table::Table;
+use super::terms::Terms;
 use super::ticks::NEVER;
-use crate::lattice::Stamp;
+use super::values::{Kind, Members, Variant};
+use crate::lattice::{ShardId, Stamp};
 use crate::redis::resp::{Args, Replies};
 use crate::replica::Turn;
 
 /// A short request must not fill the memory of every replica or hold it up, and again at each replay.
 const MAX_MADE_BYTES: usize = 512 << 20;
+/// The longest reply of a read that is part of a write.
+const MAX_READ_BYTES: usize = 256 << 20;
 
 /// One command. Its reply is kept only on the replica whose client sent it.
 pub struct Edit<'a, 'd, 't> {
@@ -38,8 +46,18 @@ pub struct Editor<'d, 't> {
     pub(super) turn: &'d mut Turn<'t>,
     /// Of the command that is running.
     pub(super) stamp: Stamp,
-    /// That of the job's origin.
-    pub(super) max_value_size: usize,
+    pub terms: Terms,
+    /// The command has found nothing before, and its client has been woken.
+    pub is_retry: bool,
+    /// When the command was sent, its origin had no room for more data.
+    pub is_full: bool,
+    /// What the job's scripts have used.
+    pub script_steps: u64,
+    work: u64,
+    /// Present at the origin, while a command runs that may block.
+    pub(super) wait: Option<Box<Wait>>,
+    /// Present at the origin: messages that it must pass on to their channels' shards.
+    pub(super) relays: Option<Vec<Message<Vec<u8>>>>,
     /// Bytes that the job has made beyond those that it carries.
     made_bytes: usize,
     /// Until the end of the transaction.
@@ -48,12 +66,25 @@ pub struct Editor<'d, 't> {
 
 impl<'d, 't> Editor<'d, 't> {
     /// Applies the cut's tick. The first ordered command of all is a fence too.
-    pub(super) fn begin(data: &'d mut Data, turn: &'d mut Turn<'t>, max_value_size: usize) -> Self {
+    pub(super) fn begin(data: &'d mut Data, turn: &'d mut Turn<'t>, terms: Terms) -> Self {
         let (stamp, chance) = (turn.next_stamp(), Chance::new(turn.seed()));
         data.tick(stamp, turn.majority_clock_ms());
-        let (db, made_bytes, is_aborted) = (Db::FIRST, 0, false);
-        let mut editor =
-            Self { db, chance, data, turn, stamp, max_value_size, made_bytes, is_aborted };
+        let mut editor = Self {
+            db: Db::FIRST,
+            chance,
+            data,
+            turn,
+            stamp,
+            terms,
+            is_retry: false,
+            is_full: false,
+            script_steps: 0,
+            work: 0,
+            wait: None,
+            relays: None,
+            made_bytes: 0,
+            is_aborted: false,
+        };
         if editor.turn.is_before_first_fence() {
             editor.fence();
         }
@@ -80,12 +111,94 @@ impl<'d, 't> Editor<'d, 't> {
         self.data.find(db, key)
     }
 
+    /// Its shard, and the number of shards.
+    pub fn place(&self) -> (ShardId, u16) {
+        (self.data.shard, self.data.shards())
+    }
+
+    /// Runs a read as part of this write, so on every replica. Only the origin's reply is in its
+    /// client's protocol, so outside a script what is written must not depend on the reply.
+    pub fn look<R>(
+        &mut self,
+        args: Args<'_>,
+        reply: &mut Replies<'_>,
+        read: impl FnOnce(&mut Call<'_, '_>) -> R,
+    ) -> R {
+        let (majority_ms, now_ms) = (self.majority_ms(), self.now_ms());
+        let mut call = Call {
+            data: self.data,
+            db: self.db,
+            args,
+            reply_limit: reply.out.len() + MAX_READ_BYTES,
+            reply: Replies { out: reply.out, protocol: reply.protocol },
+            times: Times { majority_ms, now_ms, local_ms: now_ms },
+            terms: &self.terms,
+            draft: &mut Draft::default(),
+            effects: None,
+            findings: &mut Findings::default(),
+            seed: Some(self.chance.any()),
+            work: self.work,
+        };
+        let result = read(&mut call);
+        self.work = call.work;
+        result
+    }
+
+    /// As [`Call::charge`].
+    #[inline]
+    pub fn charge(&mut self, steps: usize) {
+        self.work = self.work.saturating_add(steps as u64);
+    }
+
+    /// What has been charged since the last call.
+    pub fn take_work(&mut self) -> u64 {
+        std::mem::take(&mut self.work)
+    }
+
+    /// For a blocking command that has found nothing, once for each of its keys. It then replies as
+    /// it does in a transaction, and if its client is to wait instead, that reply is dropped.
+    pub fn wait_for(&mut self, key: &[u8], want: Want) {
+        if let Some(wait) = &mut self.wait {
+            wait.note(key, want);
+        }
+    }
+
+    /// Returns the number of receivers on this replica, on which no write may depend.
+    pub fn publish(&mut self, message @ Message { topic, channel, body }: Message<&[u8]>) -> usize {
+        self.note(channel, 0);
+        self.note(body, 0);
+        let home = self.data.audiences.home_of(channel);
+        let channels = &self.data.audiences[home].channels;
+        if home == self.data.shard {
+            return channels.deliver(message);
+        }
+        self.made_bytes += 64 + channel.len() + body.len();
+        let Some(relays) = &mut self.relays else { return 0 };
+        relays.push(Message { topic, channel: channel.to_vec(), body: body.to_vec() });
+        channels.count_receivers(message)
+    }
+
+    pub fn script(&self, id: ScriptId) -> Option<&Rc<[u8]>> {
+        self.data.scripts.get(id)
+    }
+
+    pub fn keep_script(&mut self, script: Stored<&[u8]>) {
+        self.note(&script.id.0, script.was_loaded.into());
+        self.data.scripts.keep(script);
+    }
+
+    pub fn forget_scripts(&mut self) {
+        self.note(b"scripts", 0);
+        self.data.scripts = Scripts::default();
+    }
+
     /// For a command that is about to make more bytes than it carries.
     pub fn spend(&mut self, bytes: usize) -> Served {
         if bytes > 0 && self.made_bytes > MAX_MADE_BYTES {
             return Err("OOM a pipeline or a transaction may build at most 512 MiB at once".into());
         }
         self.made_bytes += bytes;
+        self.charge(bytes / 16);
         Ok(())
     }
 
@@ -104,6 +217,7 @@ impl<'d, 't> Editor<'d, 't> {
             record.stamp = stamp;
         });
         self.note(key, db.number().into());
+        self.data.touched.add(db, key);
         if was_counter {
             self.fence();
         }
@@ -119,6 +233,7 @@ impl<'d, 't> Editor<'d, 't> {
         let Some(kind) = self.find(key).value.kind() else { return false };
         self.data.remove(self.db, key);
         self.note(key, u64::MAX);
+        self.data.touched.add(self.db, key);
         if kind == Kind::Counter {
             self.fence();
         }
@@ -163,7 +278,7 @@ impl<'d, 't> Editor<'d, 't> {
     /// Overwrites part of a string, which starts empty if it is missing. Returns its length.
     pub fn splice_string(&mut self, key: &[u8], offset: usize, part: &[u8]) -> Served<usize> {
         let before = self.find(key).string()?.map(<[u8]>::len);
-        let (end, limit) = (offset.saturating_add(part.len()), self.max_value_size);
+        let (end, limit) = (offset.saturating_add(part.len()), self.terms.max_value_size);
         if end > limit {
             let text = format!("ERR string exceeds maximum allowed size (max_value_size, {limit})");
             return Err(std::borrow::Cow::from(text).into());
@@ -234,6 +349,58 @@ impl<'d, 't> Editor<'d, 't> {
         }
     }
 
+    /// Changes a list, a sorted set or a stream. A list or a sorted set that ends empty is removed.
+    #[inline]
+    pub fn edit<T: Variant, R>(
+        &mut self,
+        key: &[u8],
+        edit: impl FnOnce(&mut Change<'_, '_, T>) -> Served<R>,
+    ) -> Served<R> {
+        let Self { db, data, turn, stamp, .. } = self;
+        let (mut edit, mut has_changed, mut size) = (Some(edit), false, None);
+        let mut run = |collection: &mut Rc<_>, existed| {
+            let structure = PhantomData;
+            let mut change = Change { collection, turn, existed, has_changed: false, structure };
+            let result = edit.take().map(|edit| edit(&mut change));
+            (has_changed, size) = (change.has_changed, (!change.is_empty()).then(|| change.len()));
+            (result.expect("it runs once"), has_changed)
+        };
+        let ran = data.update_unexpired(*db, key, |record| {
+            let collection = record.collection_mut().filter(|it| it.kind() == T::KIND);
+            let (result, has_changed) = run(collection.ok_or(Stop::WRONG_TYPE)?, true);
+            if has_changed {
+                record.stamp = *stamp;
+            }
+            result
+        });
+        let mut new = ran.is_none().then(|| Rc::new(T::default().collected()));
+        let result = ran.or_else(|| Some(run(new.as_mut()?, false).0)).expect("it is old or new");
+        match (size, new) {
+            _ if !has_changed => {}
+            (None, _) => _ = self.remove(key),
+            (Some(_), Some(new)) => {
+                self.replace(self.db, key, |it| it.set(key, Value::Collection(&new), NEVER))
+            }
+            (Some(len), None) => {
+                self.note(key, len as u64);
+                self.data.touched.add(self.db, key);
+            }
+        }
+        result
+    }
+
+    /// Replaces the key, or removes it if the structure is empty. Call `spend(1)` before making one.
+    pub fn store<T: Variant>(&mut self, key: &[u8], structure: T) {
+        if structure.is_empty() {
+            self.remove(key);
+        } else {
+            self.made_bytes += structure.bytes();
+            self.note(b"", structure.bytes() as u64);
+            let collection = Rc::new(structure.collected());
+            self.replace(self.db, key, |it| it.set(key, Value::Collection(&collection), NEVER));
+        }
+    }
+
     pub fn add(&mut self, key: &[u8], delta: i64) -> Served {
         let before = self.find(key).counter()?;
         let (mut counter, stamp): (Counter, _) = (before.unwrap_or_default(), self.stamp);
@@ -254,12 +421,9 @@ impl<'d, 't> Editor<'d, 't> {
         let Some(source) = self.data.table(self.db).get(self.data.hasher, key).cloned() else {
             return Ok(());
         };
-        self.spend(match source.value() {
-            Value::String(bytes) => bytes.len(),
-            // They are shared at first, but a snapshot or a change gives each copy its own.
-            Value::Members(_, members) if !moves => members.bytes(),
-            _ => 0,
-        })?;
+        // Elements are shared at first, but a snapshot or a change gives each copy its own.
+        let is_free = moves && !matches!(source.value(), Value::String(_));
+        self.spend(if is_free { 0 } else { source.value().bytes() })?;
         self.note(key, source.deadline());
         self.replace(to_db, to_key, |it| it.set(to_key, source.value(), source.deadline()));
         if moves {
@@ -280,47 +444,5 @@ impl<'d, 't> Editor<'d, 't> {
         self.data.rearrange(|tables| tables.swap(a.index(), b.index()));
         self.note(&[a.number(), b.number()], 0);
         self.fence();
-    }
-}
-
-pub struct MembersEdit<'a, 't> {
-    members: &'a mut Members,
-    kind: Kind,
-    chance: &'a mut Chance,
-    turn: &'a mut Turn<'t>,
-    has_changed: bool,
-}
-
-impl MembersEdit<'_, '_> {
-    pub fn has(&self, name: &[u8]) -> bool {
-        self.members.has(name)
-    }
-
-    /// Says whether the name is new.
-    #[inline]
-    pub fn put(&mut self, pair @ (name, value): Pair<'_>) -> bool {
-        let is_new = self.members.put(self.kind, pair, self.turn.seed());
-        if is_new || self.kind == Kind::Hash {
-            self.has_changed = true;
-            self.turn.record(name);
-            self.turn.record_with(value, is_new.into());
-        }
-        is_new
-    }
-
-    /// Says whether it was there.
-    pub fn remove(&mut self, name: &[u8]) -> bool {
-        let was_there = self.members.remove(name);
-        if was_there {
-            self.has_changed = true;
-            self.turn.record(name);
-        }
-        was_there
-    }
-
-    /// Removes one at random, and returns its name.
-    pub fn pop(&mut self) -> Option<Vec<u8>> {
-        let name = self.members.nth(self.chance.below(self.members.len()))?.0.to_vec();
-        self.remove(&name).then_some(name)
     }
 }

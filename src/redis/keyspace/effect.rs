@@ -1,8 +1,8 @@
 //! The store's effects, and their encoding in payloads and logs.
 
 use super::database::Db;
-use super::members::Kind;
 use super::ticks::NEVER;
+use super::values::Kind;
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::lattice::Stamp;
 

@@ -3,10 +3,10 @@
 //! A chunk is a run of entries. Each chunk can be read on its own, given those before it.
 
 use super::database::Db;
-use super::members::Kind;
-use super::pack::Pairs;
 use super::record::{Counter, Record, Value};
+use super::scripts::{ScriptId, Stored};
 use super::ticks::{NEVER, Tick};
+use super::values::{Kind, Pairs};
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::lattice::Stamp;
 
@@ -25,6 +25,11 @@ const HASH: u8 = 11;
 const SET: u8 = 12;
 const PAIRS: u8 = 13;
 const COUNTER: u8 = 14;
+const LIST: u8 = 15;
+const SORTED_SET: u8 = 16;
+const STREAM: u8 = 17;
+const PART: u8 = 18;
+const SCRIPT: u8 = 19;
 /// In the place of `collected`, it makes a clocks entry stand for one tick. A reader that does not
 /// know this loses nothing, because the true entry follows.
 pub const TICK_MARK: [u8; 16] = [0xff; 16];
@@ -50,6 +55,13 @@ pub enum Entry<'a> {
         key: &'a [u8],
         pairs: Pairs<'a>,
     },
+    /// More of a list, a sorted set or a stream.
+    Part {
+        db: Db,
+        key: &'a [u8],
+        part: &'a [u8],
+    },
+    Script(Stored<&'a [u8]>),
     LegacyMember {
         key: &'a [u8],
         kind: Kind,
@@ -68,6 +80,8 @@ pub enum Held<'a> {
         kind: Kind,
         seed: Option<u64>,
     },
+    /// Its parts follow.
+    Collection(Kind),
     Counter(Counter),
     Legacy {
         counter: Option<i64>,
@@ -113,6 +127,15 @@ pub fn put_key(record: &Record, out: &mut Vec<u8>) {
             out.push(members.seed().is_some().into());
             members.seed().into_iter().for_each(|seed| out.put_u64(seed));
         }
+        Value::Collection(collection) => {
+            let tag = match collection.kind() {
+                Kind::SortedSet => SORTED_SET,
+                Kind::Stream => STREAM,
+                _ => LIST,
+            };
+            put_head(tag, stamp, name, out);
+            out.put_u64(deadline);
+        }
         Value::Counter(Counter { sum, adds }) => {
             put_head(COUNTER, stamp, name, out);
             [sum as u64, adds].into_iter().for_each(|it| out.put_u64(it));
@@ -135,6 +158,18 @@ pub fn put_pairs<R>(key: &[u8], out: &mut Vec<u8>, append: impl FnOnce(&mut Vec<
     out.put_entry(append)
 }
 
+pub fn put_part<R>(key: &[u8], out: &mut Vec<u8>, append: impl FnOnce(&mut Vec<u8>) -> R) -> R {
+    out.push(PART);
+    out.put_bytes(key);
+    out.put_entry(append)
+}
+
+pub fn put_script(script: Stored<impl AsRef<[u8]>>, out: &mut Vec<u8>) {
+    out.extend([SCRIPT, script.was_loaded.into()]);
+    out.extend(script.id.0);
+    out.put_bytes(script.source.as_ref());
+}
+
 /// Strings follow, and then `END_OF_RUN`.
 pub fn start_legacy_run(key: &[u8], kind: Kind, out: &mut Vec<u8>) {
     out.push(if kind == Kind::Hash { LEGACY_FIELDS } else { LEGACY_MEMBERS });
@@ -153,6 +188,9 @@ fn read_key<'a>(tag: u8, db: Db, reader: &mut Reader<'a>) -> Result<Entry<'a>, M
             let seed = if reader.u8()? == 0 { None } else { Some(reader.u64()?) };
             (Held::Members { kind, seed }, deadline)
         }
+        LIST => (Held::Collection(Kind::List), reader.u64()?),
+        SORTED_SET => (Held::Collection(Kind::SortedSet), reader.u64()?),
+        STREAM => (Held::Collection(Kind::Stream), reader.u64()?),
         COUNTER => {
             (Held::Counter(Counter { sum: reader.u64()? as i64, adds: reader.u64()? }), NEVER)
         }
@@ -165,7 +203,10 @@ fn read_key<'a>(tag: u8, db: Db, reader: &mut Reader<'a>) -> Result<Entry<'a>, M
     Ok(Entry::Key { db, key, stamp, deadline, held })
 }
 
-pub fn read_chunk<'a>(chunk: &'a [u8], mut visit: impl FnMut(Entry<'a>)) -> Result<(), Malformed> {
+pub fn read_chunk<'a>(
+    chunk: &'a [u8],
+    mut visit: impl FnMut(Entry<'a>) -> Result<(), Malformed>,
+) -> Result<(), Malformed> {
     let (reader, mut db) = (&mut Reader(chunk), Db::FIRST);
     while !reader.is_empty() {
         match reader.u8()? {
@@ -175,7 +216,7 @@ pub fn read_chunk<'a>(chunk: &'a [u8], mut visit: impl FnMut(Entry<'a>)) -> Resu
                 visit(match collected.to_bytes() {
                     TICK_MARK => Entry::Tick(Tick { stamp: flushed, time_ms }),
                     _ => Entry::Clocks { time_ms, flushed, collected },
-                });
+                })?;
             }
             DATABASE => db = Db::new(reader.u8()?).ok_or(Malformed)?,
             PAIRS => {
@@ -187,7 +228,12 @@ pub fn read_chunk<'a>(chunk: &'a [u8], mut visit: impl FnMut(Entry<'a>)) -> Resu
                         .is_empty()
                         .then_some(Entry::Pairs { db, key, pairs })
                         .ok_or(Malformed)?,
-                );
+                )?;
+            }
+            PART => visit(Entry::Part { db, key: reader.bytes()?, part: reader.entry()? })?,
+            SCRIPT => {
+                let (was_loaded, id) = (reader.u8()? != 0, ScriptId(reader.array()?));
+                visit(Entry::Script(Stored { id, was_loaded, source: reader.bytes()? }))?;
             }
             run @ (LEGACY_FIELDS | LEGACY_MEMBERS) => {
                 let (key, kind) =
@@ -203,10 +249,10 @@ pub fn read_chunk<'a>(chunk: &'a [u8], mut visit: impl FnMut(Entry<'a>)) -> Resu
                     else {
                         return Err(Malformed);
                     };
-                    visit(Entry::LegacyMember { key, kind, name, stamp, value });
+                    visit(Entry::LegacyMember { key, kind, name, stamp, value })?;
                 }
             }
-            tag => visit(read_key(tag, db, reader)?),
+            tag => visit(read_key(tag, db, reader)?)?,
         }
     }
     Ok(())

@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::members::{Kind, Members};
 use super::record::{Counter, Record, Value};
 use super::ticks::NEVER;
+use super::values::{Kind, Members, Variant};
 use crate::lattice::Stamp;
 
 /// Why a command has no reply of its own. Nothing is taken back, so it must stop before it has
@@ -22,6 +22,15 @@ impl Stop {
     pub const WRONG_TYPE: Self = Self::Error(Cow::Borrowed(
         "WRONGTYPE Operation against a key holding the wrong kind of value",
     ));
+
+    /// The error to reply with, where the command cannot run again.
+    pub fn text(&self) -> &str {
+        match self {
+            Self::Error(message) => message,
+            Self::ReplyTooLarge => "ERR the reply exceeds max_reply_size",
+            Self::Wait | Self::Order => "ERR this read cannot be served at a cut",
+        }
+    }
 }
 
 impl From<Cow<'static, str>> for Stop {
@@ -77,6 +86,15 @@ impl<'a> Found<'a> {
             Value::Members(found, members) if found == kind && !members.is_empty() => {
                 Ok(Some(members))
             }
+            _ => self.other(),
+        }
+    }
+
+    /// A list, a sorted set or a stream.
+    #[inline]
+    pub fn holding<T: Variant>(self) -> Served<Option<&'a T>> {
+        match self.value {
+            Value::Collection(it) => T::within(it).map(Some).ok_or(Stop::WRONG_TYPE),
             _ => self.other(),
         }
     }

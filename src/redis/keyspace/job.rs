@@ -4,16 +4,17 @@
 
 use std::ops::Range;
 
+use super::audience::{Enrolment, Message, Wait};
 use super::call::{Call, Findings, Times};
 use super::data::Data;
-use super::database::Db;
 use super::draft::Draft;
 use super::edit::Editor;
 use super::found::{Stop, Version};
-use super::operation::{Framing, Keys, Operation, Prepare};
+use super::operation::{Framing, Operation, Prepare, Scope};
 use super::orders;
+use super::terms::Terms;
 use super::ticks::NEVER;
-use crate::lattice::ShardId;
+use crate::config::Limits;
 use crate::redis::resp::{Args, Replies, Span};
 use crate::replica::{Effects, Reach};
 
@@ -32,13 +33,10 @@ struct Command {
     args: Range<u32>,
 }
 
-/// Where a job runs, and within what limits.
-#[derive(Clone, Copy, Default)]
-pub struct Venue {
-    pub shard: ShardId,
-    pub next_shard: Option<ShardId>,
-    pub max_reply_size: usize,
-    pub max_value_size: usize,
+/// What its last command does on this replica alone.
+pub enum Errand {
+    Wait(Box<Wait>),
+    Enrol(Box<Enrolment>),
 }
 
 /// What the commands are, taken together. Each `until` is one past the last such command.
@@ -50,12 +48,16 @@ struct Shape {
     /// Of those that an ordered batch holds.
     handed_until: usize,
     has_lone_write: bool,
+    has_script: bool,
     has_other_databases: bool,
 }
 
 #[derive(Default)]
 pub struct Job {
-    venue: Venue,
+    terms: Terms,
+    pub errand: Option<Errand>,
+    /// What it has published to the channels of other shards, and the first command of that run.
+    relays: (Vec<Message<Vec<u8>>>, usize),
     bytes: Vec<u8>,
     spans: Vec<Span>,
     commands: Vec<Command>,
@@ -80,13 +82,13 @@ pub struct Job {
 }
 
 impl Job {
-    /// For a store that has one shard.
+    /// With the default limits, but for that of a reply.
     pub fn new(max_reply_size: usize) -> Box<Self> {
-        Self::at(Venue { max_reply_size, max_value_size: 8 << 20, ..Venue::default() })
+        Self::under(Terms { max_reply_size, ..Terms::of(&Limits::default()) })
     }
 
-    pub fn at(venue: Venue) -> Box<Self> {
-        Box::new(Self { venue, ..Self::default() })
+    pub fn under(terms: Terms) -> Box<Self> {
+        Box::new(Self { terms, ..Self::default() })
     }
 
     #[inline]
@@ -102,6 +104,7 @@ impl Job {
         if op.writes() {
             (shape.writes, shape.writes_until) = (shape.writes + 1, count);
             shape.has_lone_write |= op.commutes_only_alone;
+            shape.has_script |= op.scope == Scope::Script;
         }
         // A draft knows its keys only by name.
         shape.has_other_databases |= framing.db != self.commands[0].framing.db;
@@ -182,8 +185,8 @@ impl Job {
         times: Times,
         effects: Option<&mut Effects<'_>>,
     ) -> Result<(), Stop> {
-        let (Command { op, framing, args }, venue) =
-            (&self.commands[self.reply_ends.len()], self.venue);
+        let (Command { op, framing, args }, terms) =
+            (&self.commands[self.reply_ends.len()], &self.terms);
         let start = self.replies.len();
         self.findings.is_aborted &= framing.is_queued;
         self.has_committed = framing.is_queued && !self.findings.is_aborted;
@@ -192,7 +195,7 @@ impl Job {
             _ if self.findings.is_aborted => |_| Ok(()),
             // The guard's reply says how many follow.
             _ if !can_stop
-                && start > most_bytes(venue)
+                && start > most_bytes(terms)
                 && op.name != Operation::READ_GUARD.name =>
             {
                 |_| Err(Stop::ReplyTooLarge)
@@ -207,24 +210,66 @@ impl Job {
                 spans: &self.spans[args.start as usize..args.end as usize],
             },
             reply: Replies { out: &mut self.replies, protocol: framing.protocol },
-            shard: venue.shard,
-            next_shard: venue.next_shard.filter(|_| framing.db == Db::FIRST),
             times,
-            reply_limit: start.saturating_add(venue.max_reply_size),
+            terms,
+            reply_limit: start.saturating_add(terms.max_reply_size),
             draft: &mut self.draft,
             effects,
             findings: &mut self.findings,
+            seed: None,
+            work: 0,
         };
         if let Err(stop) = serve(&mut call) {
             call.reply.out.truncate(start);
             match stop {
                 Stop::Wait | Stop::Order => return Err(stop),
                 Stop::Error(message) => call.reply.error(message),
-                Stop::ReplyTooLarge => call.reply.error(too_large("ERR the reply", venue)),
+                Stop::ReplyTooLarge => call.reply.error(too_large("ERR the reply", terms)),
             }
         }
         self.reply_ends.push(self.replies.len());
         Ok(())
+    }
+
+    /// As `serve_next`, for a read that may be a blocking one.
+    #[inline]
+    fn serve_or_block(
+        &mut self,
+        data: &Data,
+        times: Times,
+        effects: Option<&mut Effects<'_>>,
+    ) -> Result<(), Stop> {
+        let Some(wait) = self.take_wait() else { return self.serve_next(data, times, effects) };
+        let start = self.replies.len();
+        self.findings.wait = Some(wait);
+        let served = self.serve_next(data, times, effects);
+        match (self.findings.wait.take(), &served) {
+            (Some(wait), Ok(())) => {
+                self.end_wait(wait, data, start);
+                self.reply_ends.pop();
+                self.reply_ends.push(self.replies.len());
+            }
+            (wait, _) => self.errand = wait.map(Errand::Wait),
+        }
+        served
+    }
+
+    /// If the next command is the one that may block.
+    #[inline]
+    fn take_wait(&mut self) -> Option<Box<Wait>> {
+        let is_last = self.reply_ends.len() + 1 == self.commands.len();
+        match self.errand.take_if(|it| is_last && matches!(it, Errand::Wait(_))) {
+            Some(Errand::Wait(wait)) => Some(wait),
+            _ => None,
+        }
+    }
+
+    /// A command that has found nothing has no reply yet. That began at `start`.
+    fn end_wait(&mut self, mut wait: Box<Wait>, data: &Data, start: usize) {
+        if wait.on_run(|db, key| data.find(db, key)) {
+            self.replies.truncate(start);
+        }
+        self.errand = Some(Errand::Wait(wait));
     }
 
     /// Runs the commands against the state at the job's barrier, until one has to wait.
@@ -246,7 +291,7 @@ impl Job {
             let served = if follows_writes {
                 Err(Stop::Wait)
             } else {
-                self.serve_next(data, times, Some(effects))
+                self.serve_or_block(data, times, Some(effects))
             };
             let Err(stop) = served else {
                 self.look_out(index, data, self.commands[index].op.writes());
@@ -285,7 +330,7 @@ impl Job {
             };
             match op.writes() && !op.commutes_only_alone {
                 true => args.len() == 2,
-                false => op.keys != Keys::None && op.keys.among(args).all(is_untouched),
+                false => op.scope == Scope::Named && op.keys.among(args).all(is_untouched),
             }
         };
         !reach.has_everything() && self.commands[self.reply_ends.len()..].iter().all(is_clear)
@@ -294,7 +339,7 @@ impl Job {
     /// Hands the next commands to an ordered batch. Only the writes go in it.
     pub(super) fn encode(&mut self, out: &mut Vec<u8>) {
         self.confirmed = self.reply_ends.len();
-        orders::put_head(self.venue.max_value_size, out);
+        self.terms.put(self.shape.has_script, out);
         let (mut until, mut reads) = (self.confirmed, 0);
         for command @ &Command { op, framing, .. } in &self.commands[self.confirmed..] {
             if op.execute.is_some() {
@@ -307,6 +352,9 @@ impl Job {
             until += 1;
         }
         self.shape.handed_until = until;
+        if let Some(Errand::Wait(wait)) = &self.errand {
+            wait.on_proposed();
+        }
     }
 
     /// Runs what `encode` handed over: the writes just as on other replicas, and the reads between.
@@ -314,6 +362,7 @@ impl Job {
         self.draft.clear();
         let (majority_ms, now_ms) = (editor.majority_ms(), editor.now_ms());
         let times = Times { majority_ms, now_ms, local_ms: now_ms };
+        editor.relays = Some(Vec::new());
         for index in self.confirmed..self.shape.handed_until {
             self.look_out(index, editor.data, false);
             let Command { op, framing, ref args } = self.commands[index];
@@ -321,26 +370,61 @@ impl Job {
             editor.is_aborted &= framing.is_queued;
             self.findings.is_aborted &= framing.is_queued;
             if op.execute.is_none() && !editor.is_aborted {
-                if self.serve_next(editor.data, times, None).is_err() {
+                if let Err(stop) = self.serve_or_block(editor.data, times, None) {
                     let mut reply = Replies { out: &mut self.replies, protocol: framing.protocol };
-                    reply.error("ERR this read cannot be served at a cut");
+                    reply.error(stop.text());
                     self.reply_ends.push(self.replies.len());
                 }
                 continue;
             }
+            editor.wait = self.take_wait();
             let args = Args { bytes: &self.bytes, spans: &self.spans[args] };
             op.run(framing, args, editor, &mut self.replies);
+            if let Some(wait) = editor.wait.take() {
+                self.end_wait(wait, editor.data, start);
+            }
             self.look_out(index, editor.data, false);
             self.has_committed = framing.is_queued && !editor.is_aborted;
             // A limit on replies never changes what runs, and costs no short one.
-            if start > most_bytes(self.venue) && self.replies.len() - start > 64 {
+            if start > most_bytes(&self.terms) && self.replies.len() - start > 64 {
                 self.replies.truncate(start);
-                let error = too_large("TIMEOUT the command ran, but the reply", self.venue);
+                let error = too_large("TIMEOUT the command ran, but the reply", &self.terms);
                 Replies { out: &mut self.replies, protocol: framing.protocol }.error(error);
             }
             self.reply_ends.push(self.replies.len());
         }
+        self.relays = (editor.relays.take().unwrap_or_default(), self.confirmed);
         self.confirmed = self.reply_ends.len();
+        let is_due =
+            |it: &mut _| matches!(it, Errand::Enrol(_)) && self.confirmed == self.commands.len();
+        if let Some(Errand::Enrol(enrolment)) = self.errand.take_if(is_due) {
+            editor.data.audiences[editor.data.shard].channels.enrol(*enrolment);
+        }
+    }
+
+    /// What its last run published to the channels of other shards, once.
+    pub fn take_relays(&mut self) -> Vec<Message<Vec<u8>>> {
+        std::mem::take(&mut self.relays.0)
+    }
+
+    /// Those messages may not have gone out, so `fail` is to answer for that whole run.
+    pub fn doubt_last_run(&mut self) {
+        self.confirmed = self.relays.1;
+    }
+
+    /// Whether every command has run.
+    pub fn is_done(&self) -> bool {
+        self.reply_ends.len() == self.commands.len()
+    }
+
+    pub fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    /// The name and the arguments of the first command that a client sent.
+    pub fn first_command(&self) -> Option<(&'static str, Args<'_>)> {
+        let first = self.commands.iter().find(|it| !it.op.is_own())?;
+        Some((first.op.name, self.args_of(first)))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -372,7 +456,7 @@ impl Job {
 
     /// Whether it has ended with a transaction that was not aborted.
     pub fn has_committed(&self) -> bool {
-        self.has_committed && self.reply_ends.len() == self.commands.len()
+        self.has_committed && self.is_done()
     }
 
     /// Replies that are ready and not yet taken. A job that has written a lot of them stops early,
@@ -419,22 +503,22 @@ impl Job {
         if self.bytes.capacity().max(self.replies.capacity()).max(8 * self.spans.capacity())
             > KEPT_BYTES
         {
-            *self = Self { venue: self.venue, ..Self::default() };
+            *self = Self { terms: self.terms, ..Self::default() };
         }
         self.bytes.clear();
         self.spans.clear();
         self.commands.clear();
         self.reply_ends.clear();
         (self.taken, self.shape, self.findings, self.has_committed) = Default::default();
-        (self.lookouts, self.has_seen_a_change) = Default::default();
+        (self.lookouts, self.has_seen_a_change, self.errand) = Default::default();
         self.rewind();
     }
 }
 
-fn most_bytes(venue: Venue) -> usize {
-    venue.max_reply_size.saturating_mul(ORDERED_REPLIES)
+fn most_bytes(terms: &Terms) -> usize {
+    terms.max_reply_size.saturating_mul(ORDERED_REPLIES)
 }
 
-fn too_large(what: &str, venue: Venue) -> String {
-    format!("{what} exceeds max_reply_size ({})", venue.max_reply_size)
+fn too_large(what: &str, terms: &Terms) -> String {
+    format!("{what} exceeds max_reply_size ({})", terms.max_reply_size)
 }

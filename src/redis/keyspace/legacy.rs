@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use super::members::{Kind, Members};
+use super::values::{Kind, Members};
 use crate::lattice::Stamp;
 
 const OVERHEAD: usize = 100;

@@ -3,7 +3,8 @@
 use super::call::Call;
 use super::database::Db;
 use super::edit::{Edit, Editor};
-use super::found::{Served, Stop};
+use super::found::Served;
+use super::keys::Keys;
 use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
 
 pub type Prepare = fn(&mut Call<'_, '_>) -> Served;
@@ -18,6 +19,7 @@ pub struct Operation {
     pub execute: Option<Execute>,
     pub access: Access,
     pub keys: Keys,
+    pub scope: Scope,
     /// It keeps its place among other writes of its job only if they are all ordered.
     pub commutes_only_alone: bool,
 }
@@ -32,31 +34,14 @@ pub enum Access {
     Adds,
 }
 
+/// What a command may read or write.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Keys {
-    /// It names none, so it may touch any.
-    None,
-    Leading(usize),
-    /// Every argument, or every second one.
-    Every(usize),
-    /// As many as the first argument says, after that.
-    Counted,
-}
-
-impl Keys {
-    /// The keys among the arguments that follow a command's name.
-    #[inline]
-    pub fn among(self, args: Args<'_>) -> impl Iterator<Item = &[u8]> + Clone {
-        let (keys, step) = match self {
-            Self::None => (args.take(0), 1),
-            Self::Leading(count) => (args.take(count), 1),
-            Self::Every(step) => (args, step),
-            Self::Counted => {
-                (args.skip(1).take(parse_integer(args.at(0)).unwrap_or(0).max(0) as usize), 1)
-            }
-        };
-        keys.iter().step_by(step)
-    }
+pub enum Scope {
+    /// The keys that it names, if any.
+    Named,
+    Anything,
+    /// Anything, and it needs all its [terms](super::Terms) on every replica.
+    Script,
 }
 
 /// How a command was sent.
@@ -68,6 +53,10 @@ pub struct Framing {
     pub is_ordered: bool,
     /// It belongs to the transaction that the last `GUARD` began.
     pub is_queued: bool,
+    /// It is a blocking command that has found nothing before.
+    pub is_retry: bool,
+    /// It is a script, and its origin has no room for more data.
+    pub is_full: bool,
 }
 
 impl Operation {
@@ -75,12 +64,16 @@ impl Operation {
     /// and a version for each key that was watched.
     pub const GUARD: &'static Self = &Self::own("guard", None, Some(guard));
     /// The same, for a transaction that only reads. It needs no order, and so no disk.
-    pub const READ_GUARD: &'static Self = &Self::own("read guard", Some(read_guard), None);
+    pub const READ_GUARD: &'static Self =
+        &Self { scope: Scope::Anything, ..Self::own("read guard", Some(read_guard), None) };
     /// Stands in a transaction for a command that the connection has answered with its argument.
     pub const RECITE: &'static Self = &Self::own("recite", Some(recite), None);
     /// A fence, unless there has been one since the logical time in its argument.
     pub(super) const TIDY: &'static Self = &Self::own("tidy", None, Some(tidy));
-    pub(super) const TICK: &'static Self = &Self::own("tick", Some(tick), None);
+    pub(super) const TICK: &'static Self =
+        &Self { scope: Scope::Anything, ..Self::own("tick", Some(tick), None) };
+    /// Does nothing, at a place in the order. Subscriptions begin there.
+    pub const MOMENT: &'static Self = &Self::own("moment", None, Some(|_| Ok(())));
 
     const fn own(name: &'static str, prepare: Option<Prepare>, execute: Option<Execute>) -> Self {
         Self {
@@ -89,8 +82,15 @@ impl Operation {
             execute,
             access: Access::Reads,
             keys: Keys::None,
+            scope: Scope::Named,
             commutes_only_alone: false,
         }
+    }
+
+    pub(super) fn is_own(&self) -> bool {
+        [Self::GUARD, Self::READ_GUARD, Self::RECITE, Self::MOMENT]
+            .iter()
+            .any(|it| it.name == self.name)
     }
 
     #[inline]
@@ -109,13 +109,19 @@ impl Operation {
     ) {
         keys.is_aborted &= framing.is_queued;
         let Some(execute) = self.execute.filter(|_| !keys.is_aborted) else { return };
-        (keys.db, keys.stamp) = (framing.db, keys.turn.next_stamp());
-        let (start, reply) = (out.len(), Replies { out, protocol: framing.protocol });
-        let edit = &mut Edit { args, reply, keys };
-        if let Err(Stop::Error(message)) = execute(edit) {
-            edit.reply.out.truncate(start);
-            edit.reply.error(message);
-        }
+        (keys.db, keys.is_retry, keys.is_full) = (framing.db, framing.is_retry, framing.is_full);
+        run(execute, args, keys, &mut Replies { out, protocol: framing.protocol });
+    }
+}
+
+/// Runs a write, alone or for a script, and appends its reply.
+#[inline]
+pub fn run(execute: Execute, args: Args<'_>, keys: &mut Editor<'_, '_>, reply: &mut Replies<'_>) {
+    keys.stamp = keys.turn.next_stamp();
+    let (start, own) = (reply.out.len(), Replies { out: reply.out, protocol: reply.protocol });
+    if let Err(stop) = execute(&mut Edit { args, reply: own, keys }) {
+        reply.out.truncate(start);
+        reply.error(stop.text());
     }
 }
 

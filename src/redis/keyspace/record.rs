@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use super::legacy::Legacy;
-use super::members::{Kind, Members};
 use super::ticks::NEVER;
+use super::values::{Collection, Kind, Members};
 use crate::base::rules::Rule;
 use crate::lattice::Stamp;
 
@@ -49,6 +49,11 @@ enum Body {
         name: Rc<[u8]>,
         members: Rc<Members>,
     },
+    Collection {
+        deadline: u64,
+        name: Rc<[u8]>,
+        collection: Rc<Collection>,
+    },
     Counter {
         counter: Counter,
         name: Rc<[u8]>,
@@ -78,6 +83,7 @@ pub enum Value<'a> {
     Missing,
     String(&'a [u8]),
     Members(Kind, &'a Rc<Members>),
+    Collection(&'a Rc<Collection>),
     Counter(Counter),
     Legacy(&'a Rc<Legacy>),
 }
@@ -89,8 +95,20 @@ impl Value<'_> {
             Self::Missing => None,
             Self::String(_) => Some(Kind::String),
             Self::Members(kind, members) => (!members.is_empty()).then_some(kind),
+            Self::Collection(collection) => Some(collection.kind()),
             Self::Counter(_) => Some(Kind::Counter),
             Self::Legacy(parts) => parts.kind(),
+        }
+    }
+
+    /// Roughly the memory that it takes. It is the same on every replica.
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::Missing | Self::Counter(_) => 0,
+            Self::String(bytes) => bytes.len(),
+            Self::Members(_, members) => members.bytes(),
+            Self::Collection(collection) => collection.bytes(),
+            Self::Legacy(parts) => parts.bytes(),
         }
     }
 }
@@ -162,9 +180,10 @@ impl Record {
             Body::InBuffer { start, name_length, buffer, .. } => {
                 &buffer[*start as usize..][..*name_length as usize]
             }
-            Body::Members { name, .. } | Body::Counter { name, .. } | Body::Legacy { name, .. } => {
-                name
-            }
+            Body::Members { name, .. }
+            | Body::Collection { name, .. }
+            | Body::Counter { name, .. }
+            | Body::Legacy { name, .. } => name,
         }
     }
 
@@ -183,6 +202,7 @@ impl Record {
                 Value::String(&buffer[(start + name_length) as usize..*end as usize])
             }
             Body::Members { kind, members, .. } => Value::Members(*kind, members),
+            Body::Collection { collection, .. } => Value::Collection(collection),
             Body::Counter { counter, .. } => Value::Counter(*counter),
             Body::Legacy { parts, .. } => Value::Legacy(parts),
         }
@@ -198,7 +218,8 @@ impl Record {
         match self.body {
             Body::Shared { deadline, .. }
             | Body::InBuffer { deadline, .. }
-            | Body::Members { deadline, .. } => deadline,
+            | Body::Members { deadline, .. }
+            | Body::Collection { deadline, .. } => deadline,
             Body::Inline { .. } | Body::Counter { .. } | Body::Legacy { .. } => NEVER,
         }
     }
@@ -230,6 +251,7 @@ impl Record {
             Body::Shared { bytes, .. } | Body::Counter { name: bytes, .. } => 16 + bytes.len(),
             Body::InBuffer { buffer, .. } => 40 + buffer.capacity(),
             Body::Members { name, members, .. } => 72 + name.len() + members.bytes(),
+            Body::Collection { name, collection, .. } => 96 + name.len() + collection.bytes(),
             Body::Legacy { name, parts } => 400 + name.len() + parts.bytes(),
         }
     }
@@ -302,6 +324,9 @@ impl Record {
             Value::Members(kind, members) => {
                 Body::Members { kind, deadline, name: name.into(), members: Rc::clone(members) }
             }
+            Value::Collection(collection) => {
+                Body::Collection { deadline, name: name.into(), collection: Rc::clone(collection) }
+            }
             Value::Counter(counter) => Body::Counter { counter, name: name.into() },
             Value::Legacy(parts) => Body::Legacy { name: name.into(), parts: Rc::clone(parts) },
         };
@@ -312,7 +337,8 @@ impl Record {
         match &mut self.body {
             Body::Shared { deadline, .. }
             | Body::InBuffer { deadline, .. }
-            | Body::Members { deadline, .. } => *deadline = new,
+            | Body::Members { deadline, .. }
+            | Body::Collection { deadline, .. } => *deadline = new,
             _ => {
                 if let Value::String(bytes) = self.value() {
                     self.body = Body::new(self.name(), Some(bytes), new);
@@ -324,6 +350,14 @@ impl Record {
     pub fn members_mut(&mut self) -> Option<&mut Members> {
         if let Body::Members { members, .. } = &mut self.body {
             Some(Rc::make_mut(members))
+        } else {
+            None
+        }
+    }
+
+    pub fn collection_mut(&mut self) -> Option<&mut Rc<Collection>> {
+        if let Body::Collection { collection, .. } = &mut self.body {
+            Some(collection)
         } else {
             None
         }

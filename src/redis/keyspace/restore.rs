@@ -5,9 +5,9 @@ use std::rc::Rc;
 use super::data::Data;
 use super::database::Db;
 use super::entries::{Entry, Held, TICK_MARK, read_chunk};
-use super::members::Members;
-use super::record::Value;
+use super::record::{Record, Value};
 use super::ticks::{Tick, Ticks};
+use super::values::{Collection, Members};
 use crate::base::codec::Malformed;
 use crate::lattice::{Origin, Stamp};
 
@@ -15,13 +15,13 @@ pub fn restore(data: &mut Data, chunk: &[u8]) -> Result<(), Malformed> {
     read_chunk(chunk, |entry| enter(data, entry))
 }
 
-fn enter(data: &mut Data, entry: Entry<'_>) {
+fn enter(data: &mut Data, entry: Entry<'_>) -> Result<(), Malformed> {
     let stamps = match entry {
         Entry::Clocks { flushed, collected, .. } => [flushed, collected],
         Entry::Tick(Tick { stamp, .. })
         | Entry::Key { stamp, .. }
         | Entry::LegacyMember { stamp, .. } => [stamp; 2],
-        Entry::Pairs { .. } => [Stamp::ZERO; 2],
+        Entry::Pairs { .. } | Entry::Part { .. } | Entry::Script(_) => [Stamp::ZERO; 2],
     };
     data.restored_time = stamps.iter().map(|it| it.time).fold(data.restored_time, u64::max);
     match entry {
@@ -34,7 +34,7 @@ fn enter(data: &mut Data, entry: Entry<'_>) {
             let has_expired =
                 deadline <= data.unstamped_ms || data.ticks.have_expired(stamp, deadline);
             if has_expired && stamp == Stamp::last_at(stamp.time) {
-                return;
+                return Ok(());
             }
             data.has_legacy |= matches!(held, Held::Legacy { .. });
             data.update(db, key, |record| {
@@ -48,6 +48,13 @@ fn enter(data: &mut Data, entry: Entry<'_>) {
                         record.set(
                             key,
                             Value::Members(kind, &Rc::new(Members::with_layout(seed))),
+                            deadline,
+                        );
+                    }
+                    Held::Collection(kind) => {
+                        record.set(
+                            key,
+                            Value::Collection(&Collection::empty(kind).into()),
                             deadline,
                         );
                     }
@@ -67,6 +74,12 @@ fn enter(data: &mut Data, entry: Entry<'_>) {
             });
         }
         Entry::Pairs { .. } => {}
+        Entry::Part { db, key, part } => {
+            let import =
+                |it: &mut Record| it.collection_mut().map(|it| Rc::make_mut(it).import(part));
+            data.update_unexpired(db, key, import).flatten().transpose()?;
+        }
+        Entry::Script(script) => data.scripts.keep(script),
         Entry::LegacyMember { key, kind, name, stamp, value } => {
             data.has_legacy = true;
             data.update(Db::FIRST, key, |record| {
@@ -74,6 +87,7 @@ fn enter(data: &mut Data, entry: Entry<'_>) {
             });
         }
     }
+    Ok(())
 }
 
 /// Deals the chunks of another cluster's snapshots out to the shards of a new one. Stamps and
@@ -95,32 +109,38 @@ impl Dealer {
             let (db, key) = match &mut entry {
                 Entry::Tick(tick) => {
                     self.coming.add(tick.stamp, tick.time_ms);
-                    return;
+                    return Ok(());
                 }
-                Entry::Clocks { time_ms, .. } => return self.start_shard(*time_ms),
+                Entry::Clocks { time_ms, .. } => {
+                    self.start_shard(*time_ms);
+                    return Ok(());
+                }
+                Entry::Script(script) => {
+                    shards.iter_mut().flatten().for_each(|data| data.scripts.keep(*script));
+                    return Ok(());
+                }
                 Entry::Key {
                     held: Held::String(None) | Held::Legacy { counter: None }, ..
                 }
-                | Entry::LegacyMember { value: None, .. } => return,
+                | Entry::LegacyMember { value: None, .. } => return Ok(()),
                 Entry::Key { stamp, deadline, .. }
                     if self.ticks.have_expired(*stamp, *deadline) =>
                 {
-                    return;
+                    return Ok(());
                 }
                 Entry::Key { db, key, stamp, .. } => {
                     // WATCH must tell a key from its namesake that SWAPDB brings.
                     *stamp = Stamp { time: 0, origin: Origin(db.number().into()) };
                     (*db, *key)
                 }
-                Entry::Pairs { db, key, .. } => (*db, *key),
+                Entry::Pairs { db, key, .. } | Entry::Part { db, key, .. } => (*db, *key),
                 Entry::LegacyMember { key, stamp, .. } => {
                     *stamp = Stamp::ZERO;
                     (Db::FIRST, *key)
                 }
             };
-            if let Some(data) = &mut shards[db.shard_of(key, shards.len() as u16).get()] {
-                enter(data, entry);
-            }
+            let data = shards[db.shard_of(key, shards.len() as u16).get()].as_mut();
+            data.map_or(Ok(()), |data| enter(data, entry))
         })
     }
 

@@ -1,11 +1,13 @@
 //! Drawing a snapshot of the data, a chunk at a time.
 
+use std::rc::Rc;
+
 use super::data::Data;
 use super::database::Db;
 use super::entries::{self, END_OF_RUN, TICK_MARK};
-use super::members::Kind;
-use super::pack::put_pair;
 use super::record::{Record, Value};
+use super::scripts::Stored;
+use super::values::{Bookmark, Kind, put_pair};
 use crate::lattice::Stamp;
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -13,11 +15,13 @@ const CHUNK_BYTES: usize = 256 << 10;
 /// Where to go on in a collection, which may take many chunks.
 enum Cursor {
     Members(u64),
+    Collection(Bookmark),
     Legacy(Kind, Vec<u8>),
 }
 
 pub struct Chunks {
     clocks: Vec<(u64, Stamp, Stamp)>,
+    scripts: std::vec::IntoIter<Stored<Rc<[u8]>>>,
     keys: Box<dyn Iterator<Item = (Db, Record)>>,
     /// Of the last key written.
     db: Db,
@@ -31,7 +35,8 @@ impl Chunks {
         clocks.push((ticks.last().map_or(0, |it| it.time_ms), data.flushed, data.collected));
         let tables: Vec<_> = Db::all().map(|db| (db, data.table(db).frozen(data.hasher))).collect();
         let keys = tables.into_iter().flat_map(|(db, records)| records.map(move |it| (db, it)));
-        Self { clocks, keys: Box::new(keys), db: Db::FIRST, unfinished: Vec::new() }
+        let scripts = data.scripts.oldest_first().into_iter();
+        Self { clocks, scripts, keys: Box::new(keys), db: Db::FIRST, unfinished: Vec::new() }
     }
 
     fn put_key(&mut self, db: Db, record: Record, out: &mut Vec<u8>) {
@@ -41,6 +46,9 @@ impl Chunks {
         entries::put_key(&record, out);
         match record.value() {
             Value::Members(..) => self.unfinished.push((record, Cursor::Members(0))),
+            Value::Collection(_) => {
+                self.unfinished.push((record, Cursor::Collection(Bookmark::default())))
+            }
             Value::Legacy(parts) => {
                 let kinds = [Kind::Hash, Kind::Set]
                     .into_iter()
@@ -63,6 +71,10 @@ fn put_members(record: &Record, cursor: Cursor, out: &mut Vec<u8>) -> Option<Cur
                 });
                 next.map(Cursor::Members)
             })
+        }
+        (Value::Collection(collection), Cursor::Collection(from)) => {
+            entries::put_part(record.name(), out, |out| collection.export(from, out, CHUNK_BYTES))
+                .map(Cursor::Collection)
         }
         (Value::Legacy(parts), Cursor::Legacy(kind, from)) => {
             entries::start_legacy_run(record.name(), kind, out);
@@ -94,6 +106,8 @@ impl Iterator for Chunks {
             if let Some((record, cursor)) = self.unfinished.pop() {
                 let next = put_members(&record, cursor, &mut out);
                 self.unfinished.extend(next.map(|cursor| (record, cursor)));
+            } else if let Some(script) = self.scripts.next() {
+                entries::put_script(script, &mut out);
             } else if let Some((db, record)) = self.keys.next() {
                 self.put_key(db, record, &mut out);
             } else {

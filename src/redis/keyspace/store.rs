@@ -1,20 +1,22 @@
 //! The data as the state machine that a replica runs.
 
+use std::cell::Cell;
 use std::io::Read;
 use std::ops::Deref;
 
+use super::audience::Audiences;
 use super::data::Data;
 use super::database::Db;
 use super::edit::Editor;
 use super::effect::Effect;
 use super::job::Job;
-use super::operation::{Framing, Keys, Operation};
+use super::operation::{Framing, Operation, Scope};
 use super::orders::{self, Lookup};
 use super::record::Value;
 use super::restore;
 use super::snapshot::Chunks;
 use super::table::Table;
-use crate::lattice::Stamp;
+use crate::lattice::{ShardId, Stamp};
 use crate::redis::resp::Span;
 use crate::replica::{Batch, Effects, Reach, Snapshot, StateMachine, Turn, Upkeep};
 use crate::storage::{ReadError, backup};
@@ -40,6 +42,10 @@ pub struct Store {
     /// For the ordered commands of other replicas' clients.
     spans: Vec<Span>,
     unheard_replies: Vec<u8>,
+    /// It came from a snapshot, and the shard's audience has yet to learn of that.
+    is_fresh_copy: Cell<bool>,
+    /// Since the last upkeep. A plain SET or a tick can end a stream that a consumer waits on.
+    has_taken_effects: bool,
 }
 
 impl Deref for Store {
@@ -54,7 +60,53 @@ impl Store {
     /// `hash_seed` should be the same on all replicas, and unknown to clients.
     pub fn new(hash_seed: u64, lookup: Lookup) -> Self {
         let (spans, unheard_replies) = Default::default();
-        Self { data: Data::new(hash_seed), lookup, untidy_since: None, spans, unheard_replies }
+        let (data, is_fresh_copy) = (Data::new(hash_seed), Cell::new(false));
+        Self {
+            data,
+            lookup,
+            untidy_since: None,
+            spans,
+            unheard_replies,
+            is_fresh_copy,
+            has_taken_effects: false,
+        }
+    }
+
+    /// Makes it one of several shards, or one that clients can wait on.
+    pub fn placed(mut self, shard: ShardId, audiences: &Audiences) -> Self {
+        (self.data.shard, self.data.audiences) = (shard, audiences.clone());
+        self
+    }
+
+    /// Makes it run other commands than the rest of its cluster.
+    #[cfg(feature = "internals")]
+    pub fn looking_up(self, lookup: Lookup) -> Self {
+        Self { lookup, ..self }
+    }
+
+    /// Before anything is served. Subscribers must not get later messages without the earlier ones.
+    #[inline]
+    fn announce_if_copied(&self) {
+        if self.is_fresh_copy.take() {
+            self.data.audiences[self.data.shard].channels.lose_all();
+            self.offer_all_keys();
+        }
+    }
+
+    fn offer_all_keys(&self) {
+        self.data.audiences[self.data.shard].waiting.offer_all(|db, key| self.data.find(db, key));
+    }
+
+    fn run_job(&mut self, command: &[u8], turn: &mut Turn<'_>, job: Option<&mut Box<Job>>) {
+        let editor = &mut Editor::begin(&mut self.data, turn, orders::split(command).0);
+        if let Some(job) = job {
+            return job.execute(editor);
+        }
+        orders::each_order(command, self.lookup, &mut self.spans, |op, framing, args| {
+            op.run(framing, args, editor, &mut self.unheard_replies);
+            self.unheard_replies.clear();
+        });
+        self.unheard_replies.shrink_to(KEPT_BYTES);
     }
 
     fn is_fence_due(&mut self, now_ms: u64) -> bool {
@@ -93,6 +145,7 @@ impl StateMachine for Store {
 
     /// Reads come this way too, since one that finds a key overdue must first get a tick learned.
     fn prepare(&self, job: &mut Box<Job>, effects: &mut Effects<'_>) {
+        self.announce_if_copied();
         job.prepare(&self.data, effects);
     }
 
@@ -102,10 +155,12 @@ impl StateMachine for Store {
 
     #[inline]
     fn apply(&mut self, effect: &[u8], stamp: Stamp) {
+        self.has_taken_effects = true;
         self.data.take_effect(effect, stamp);
     }
 
     fn apply_large(&mut self, effect: &[u8], batch: &Batch, stamp: Stamp) {
+        self.has_taken_effects = true;
         self.data.take_large_effect(effect, batch, stamp);
     }
 
@@ -127,15 +182,18 @@ impl StateMachine for Store {
     }
 
     fn execute(&mut self, command: &[u8], turn: &mut Turn<'_>, job: Option<&mut Box<Job>>) {
-        let editor = &mut Editor::begin(&mut self.data, turn, orders::max_value_size(command));
-        if let Some(job) = job {
-            return job.execute(editor);
+        self.announce_if_copied();
+        let has_waiters = self.data.audiences[self.data.shard].waiting.clients() > 0;
+        self.data.touched.start_afresh(has_waiters);
+        self.run_job(command, turn, job);
+        let data = &self.data;
+        if has_waiters && data.touched.has_everything {
+            self.offer_all_keys();
+        } else if has_waiters {
+            data.audiences[data.shard]
+                .waiting
+                .offer(data.touched.keys(), |db, key| data.find(db, key));
         }
-        orders::each_order(command, self.lookup, &mut self.spans, |op, framing, args| {
-            op.run(framing, args, editor, &mut self.unheard_replies);
-            self.unheard_replies.clear();
-        });
-        self.unheard_replies.shrink_to(KEPT_BYTES);
     }
 
     fn rewind(&self, job: &mut Box<Job>) {
@@ -156,7 +214,7 @@ impl StateMachine for Store {
         orders::each_order(command, self.lookup, &mut Vec::new(), |op, _, args| {
             let is_counter =
                 |key| Db::all().any(|db| matches!(self.find(db, key).value, Value::Counter(_)));
-            if op.writes() && op.keys == Keys::None {
+            if op.scope != Scope::Named {
                 reach.add_everything();
             } else if op.name == Operation::TIDY.name || op.commutes_only_alone {
                 reach.add_fence();
@@ -178,7 +236,11 @@ impl StateMachine for Store {
         let sum =
             |figure: fn(&Table) -> usize| Db::all().map(|db| figure(self.table(db))).sum::<usize>();
         let keys = sum(Table::live);
-        Census { keys, tombstones: sum(Table::records) - keys, bytes: sum(Table::bytes) }
+        Census {
+            keys,
+            tombstones: sum(Table::records) - keys,
+            bytes: sum(Table::bytes) + self.scripts.bytes(),
+        }
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -190,6 +252,7 @@ impl StateMachine for Store {
     }
 
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        self.is_fresh_copy.set(true);
         Ok(restore::restore(&mut self.data, chunk)?)
     }
 
@@ -199,7 +262,12 @@ impl StateMachine for Store {
 
     fn upkeep(&mut self, upkeep: &mut Upkeep<Box<Job>>) {
         self.data.exports.get_mut().expire(upkeep.local_clock_ms());
+        self.announce_if_copied();
         let is_expiring = self.data.free_expired();
+        if std::mem::take(&mut self.has_taken_effects) {
+            let data = &self.data;
+            data.audiences[data.shard].waiting.offer_to_groups(|db, key| data.find(db, key));
+        }
         if self.data.sweep() || is_expiring {
             upkeep.call_again();
         }

@@ -1,11 +1,13 @@
 //! The Redis wire protocol: reading requests and writing replies.
 
 mod args;
+mod double;
 mod inline;
 mod parser;
 mod reply;
 
 pub use args::{Args, Span};
+pub use double::parse_double;
 #[cfg(feature = "internals")]
 pub use parser::Refusal;
 pub use parser::{Parsed, Parser};

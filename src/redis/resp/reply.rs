@@ -83,6 +83,11 @@ impl Replies<'_> {
         });
     }
 
+    /// What a subscriber is sent unasked.
+    pub fn push(&mut self, length: usize) {
+        self.line(if self.protocol == Protocol::Resp3 { b'>' } else { b'*' }, length);
+    }
+
     pub fn set(&mut self, length: usize) {
         self.line(if self.protocol == Protocol::Resp3 { b'~' } else { b'*' }, length);
     }

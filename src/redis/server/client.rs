@@ -10,15 +10,17 @@ use super::info::View;
 use super::patience::{AUTH_DEADLINE, ORDINARY_BYTES, Patience};
 use super::service::Redis;
 use crate::config::tls::Tls;
+use crate::redis::commands::Host;
 use crate::redis::keyspace::Store;
 use crate::redis::session::Session;
 use crate::replica::{Failure, Request};
 use crate::runtime::Executor;
 use crate::runtime::mail::{Done, ReplyTo, Slot, SlotInbox, Submission};
-use crate::runtime::reactor::{self, Socket, Stage, within};
+use crate::runtime::reactor::{self, Alarm, Socket, Stage, within};
 use crate::runtime::stream::Stream;
 
 const LINGER: Duration = Duration::from_millis(250);
+const LONGEST_ALARM: Duration = Duration::from_secs(24 * 3600);
 const READS_PER_TURN: usize = 4;
 
 struct Connection<'a> {
@@ -31,6 +33,8 @@ struct Connection<'a> {
     input_ended: bool,
     is_trusted: bool,
     patience: Patience<'a>,
+    /// For the timeout of a blocked command.
+    alarm: Alarm,
 }
 
 pub fn spawn(executor: &Rc<Executor<Redis>>, socket: TcpStream) {
@@ -45,6 +49,7 @@ async fn serve(executor: Rc<Executor<Redis>>, socket: TcpStream) {
 }
 
 async fn converse(executor: &Executor<Redis>, socket: TcpStream) -> anyhow::Result<()> {
+    let addresses = [socket.peer_addr()?, socket.local_addr()?];
     let (shared, socket) = (&*executor.shared, Socket::adopt(socket)?);
     let stream = match shared.access.get().tls.as_ref().and_then(Tls::client_acceptor) {
         Some(tls) => {
@@ -55,6 +60,8 @@ async fn converse(executor: &Executor<Redis>, socket: TcpStream) -> anyhow::Resu
     };
     let host = View::new(shared);
     let session = Session::new(shared.stats.connections_received.fetch_add(1, Relaxed) + 1, &host);
+    session.card().details().addresses = Some(addresses);
+    session.card().wake_with(&std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
     let (slot, inbox) = executor.open_slot();
     let mut connection = Connection {
         executor,
@@ -65,6 +72,7 @@ async fn converse(executor: &Executor<Redis>, socket: TcpStream) -> anyhow::Resu
         session,
         input_ended: false,
         is_trusted: false,
+        alarm: Alarm::default(),
         patience: Patience::new(
             &shared.stats.client_buffer_bytes,
             shared.config.max_client_buffers,
@@ -91,7 +99,14 @@ impl Connection<'_> {
         self.collect_jobs(cx);
         let draining = shared.stats.is_draining();
         let wrote = self.session.output.set_unsent(self.stream.buffered_bytes().1);
+        if self.session.is_blocked() {
+            // A client that has gone must not be served first.
+            while !self.input_ended && self.session.wants_input(&self.host) && self.read(cx)? {}
+        }
         for reads in 0.. {
+            if draining || self.input_ended {
+                self.session.stop_waiting();
+            }
             self.host.refresh();
             self.session.advance(&self.host);
             self.submit_jobs();
@@ -115,7 +130,14 @@ impl Connection<'_> {
             return Poll::Ready(Ok(()));
         }
         let read_ahead = self.stream.buffered_bytes().0;
-        if let Err(reason) = self.patience.check(cx, &self.session, read_ahead, wrote) {
+        if let Some(uptime) = self.session.wake_with(cx.waker()) {
+            let (now, left) = (Instant::now(), uptime.saturating_sub(self.host.uptime()));
+            self.alarm.set(cx, now, now + left.min(LONGEST_ALARM));
+        }
+        let verdict = self.session.fault().map_or(Ok(()), Err);
+        if let Err(reason) =
+            verdict.and_then(|()| self.patience.check(cx, &self.session, read_ahead, wrote))
+        {
             shared.stats.clients_dropped.fetch_add(1, Relaxed);
             return Poll::Ready(Err(std::io::Error::other(reason)));
         }
@@ -131,6 +153,7 @@ impl Connection<'_> {
         // A small reply is not worth a wake-up when it has left.
         if (session.is_backed_up()
             || session.output.has_piece()
+            || session.has_messages() && session.output.bytes() > 0
             || session.output.bytes() > ORDINARY_BYTES)
             && self.stream.poll_sent(cx)?.is_ready()
         {
@@ -155,8 +178,18 @@ impl Connection<'_> {
     }
 
     fn collect_jobs(&mut self, cx: &Context<'_>) {
-        self.inbox.take(cx.waker(), |Done { shard, request, failure }| {
+        self.inbox.take(cx.waker(), |Done { shard, request, failure, took }| {
             if let Request::Update(job) = request {
+                if took > self.host.config.slow_request
+                    && let Some(command) = job.first_command()
+                {
+                    self.host.lobby().slow_log.record(
+                        command,
+                        self.session.card(),
+                        self.host.unix_time(),
+                        took,
+                    );
+                }
                 self.session.job_done(shard, job, failure);
             }
         });
@@ -167,7 +200,7 @@ impl Connection<'_> {
         while let Some((shard, job)) = self.session.take_job() {
             if is_loading {
                 let (request, failure) = (Request::Update(job), Some(Failure::Loading));
-                self.inbox.send(Done { shard, request, failure });
+                self.inbox.send(Done { shard, request, failure, took: Duration::ZERO });
                 continue;
             }
             let reply_to = ReplyTo::Connection { executor: executor.index, slot: self.slot };

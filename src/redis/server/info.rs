@@ -4,13 +4,15 @@ use std::fmt::Display;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::service::Redis;
 use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
 use crate::lattice::ReplicaSet;
 use crate::redis::commands::{Host, Node, REDIS_VERSION};
 use crate::redis::keyspace::Db;
+use crate::redis::keyspace::audience::Topic;
+use crate::redis::lobby::Lobby;
 use crate::replica::Phase;
 use crate::runtime::access::Access;
 use crate::runtime::{ShardStats, Shared, host};
@@ -29,15 +31,30 @@ fn state_name(phase: Phase) -> &'static str {
     }
 }
 
-/// User and system time, in seconds.
-fn cpu_seconds() -> [String; 2] {
+fn usage() -> libc::rusage {
     // SAFETY: `rusage` is plain integers, and `getrusage` only writes to it.
-    let usage = unsafe {
+    unsafe {
         let mut usage = std::mem::zeroed::<libc::rusage>();
         libc::getrusage(libc::RUSAGE_SELF, &raw mut usage);
         usage
-    };
+    }
+}
+
+/// User and system time, in seconds.
+fn cpu_seconds() -> [String; 2] {
+    let usage = usage();
     [usage.ru_utime, usage.ru_stime].map(|time| format!("{}.{:06}", time.tv_sec, time.tv_usec))
+}
+
+fn human(bytes: u64) -> String {
+    match (bytes | 1).ilog2().min(40) / 10 {
+        0 => format!("{bytes}B"),
+        power => format!(
+            "{:.2}{}",
+            bytes as f64 / (1u64 << (10 * power)) as f64,
+            ["K", "M", "G", "T"][power as usize - 1]
+        ),
+    }
 }
 
 fn keyspace(shards: &[ShardStats]) -> String {
@@ -59,7 +76,14 @@ impl View<'_> {
         let disk = self.stats.disk.as_ref().map(|disk| {
             lines(&[("larsm_disk_room", &disk.room()), ("larsm_disk_free", &disk.free())])
         });
-        lines(&[("loading", &u8::from(loading))]) + &disk.unwrap_or_default()
+        let is_logged = self.config.durability == Durability::Fsync;
+        lines(&[("loading", &u8::from(loading)), ("aof_enabled", &u8::from(is_logged))])
+            + &disk.unwrap_or_default()
+    }
+
+    fn port(&self) -> &str {
+        let address = self.config.replicas[self.me.get()].client.as_deref();
+        address.and_then(|it| it.rsplit(':').next()).unwrap_or("0")
     }
 
     fn durability(&self) -> &'static str {
@@ -79,6 +103,7 @@ impl View<'_> {
         let state = |phase| if self.stats.is_loading() { "loading" } else { state_name(phase) };
         let mut text = lines(&[
             ("role", &"master"),
+            ("connected_slaves", &0),
             ("larsm_state", &state(self.stats.phase())),
             ("larsm_ready", &u8::from(self.stats.is_ready())),
             ("larsm_cluster_name", &self.config.cluster_name),
@@ -146,6 +171,22 @@ impl Host for View<'_> {
         self.config.shards
     }
 
+    fn replicas(&self) -> usize {
+        self.config.replicas.len()
+    }
+
+    fn lobby(&self) -> &Lobby {
+        &self.service.lobby
+    }
+
+    fn uptime(&self) -> Duration {
+        self.stats.started.elapsed()
+    }
+
+    fn unix_time(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
     fn limits(&self) -> &Limits {
         &self.config.limits
     }
@@ -181,27 +222,52 @@ impl Host for View<'_> {
             ("redis_mode", &"standalone"),
             ("larsm_version", &env!("CARGO_PKG_VERSION")),
             ("process_id", &std::process::id()),
-            ("uptime_in_seconds", &stats.started.elapsed().as_secs()),
+            ("os", &"Linux"),
+            ("arch_bits", &usize::BITS),
+            ("run_id", &format_args!("{:040x}", self.boot)),
+            ("tcp_port", &self.port()),
+            ("server_time_usec", &self.unix_time().as_micros()),
+            ("uptime_in_seconds", &self.uptime().as_secs()),
+            ("uptime_in_days", &(self.uptime().as_secs() / 86_400)),
             ("larsm_executors", &self.shard_executors),
             ("multiplexing_api", &self.io.driver().name()),
             ("larsm_io", &self.io.driver().name()),
         ]);
+        let (used, resident, most) = (
+            stats.data_bytes() as u64,
+            host::resident_bytes(),
+            self.config.max_memory.unwrap_or(0),
+        );
+        let peak = 1024 * usage().ru_maxrss as u64;
         let memory = lines(&[
-            ("used_memory", &stats.data_bytes()),
-            ("used_memory_rss", &host::resident_bytes()),
-            ("maxmemory", &self.config.max_memory.unwrap_or(0)),
+            ("used_memory", &used),
+            ("used_memory_human", &human(used)),
+            ("used_memory_rss", &resident),
+            ("used_memory_rss_human", &human(resident)),
+            ("used_memory_peak", &peak),
+            ("used_memory_peak_human", &human(peak)),
+            ("maxmemory", &most),
+            ("maxmemory_human", &human(most)),
             ("maxmemory_policy", &"noeviction"),
+            (
+                "mem_fragmentation_ratio",
+                &format_args!("{:.2}", resident as f64 / used.max(1) as f64),
+            ),
             ("larsm_payload_bytes", &shards.iter().map(|it| it.payload_bytes).sum::<usize>()),
         ]);
         let totals = lines(&[
             ("total_connections_received", &stats.connections_received.load(Relaxed)),
             ("total_commands_processed", &stats.commands()),
             ("rejected_connections", &stats.connections_rejected.load(Relaxed)),
+            ("evicted_keys", &0),
+            ("pubsub_channels", &self.lobby().audiences.count_names(Topic::Channel)),
+            ("pubsub_patterns", &self.lobby().audiences.count_names(Topic::Pattern)),
+            ("pubsubshard_channels", &self.lobby().audiences.count_names(Topic::ShardChannel)),
             ("larsm_log_lines_dropped", &host::stderr::dropped_lines()),
         ]);
         let clients = lines(&[
             ("connected_clients", &stats.clients.load(Relaxed)),
-            ("blocked_clients", &0),
+            ("blocked_clients", &self.lobby().blocked_clients()),
             ("maxclients", &self.service.max_clients),
             ("larsm_client_buffer_bytes", &stats.client_buffer_bytes.load(Relaxed)),
             ("larsm_clients_dropped", &stats.clients_dropped.load(Relaxed)),
@@ -236,10 +302,19 @@ impl Host for View<'_> {
             ("max_request_size", &limits.max_request_size),
             ("max_arguments", &limits.max_arguments),
             ("max_reply_size", &limits.max_reply_size),
+            ("max_script_steps", &limits.max_script_steps),
+            ("max_script_memory", &limits.max_script_memory),
+            ("max_subscriber_buffer", &limits.max_subscriber_buffer),
+            ("max_subscriptions", &limits.max_subscriptions),
+            ("max_blocked_keys", &limits.max_blocked_keys),
+            ("slow_request_ms", &config.slow_request.as_millis()),
             // Redis's names, for the tools that ask by them.
             ("save", &""),
             ("appendonly", &if config.durability == Durability::Fsync { "yes" } else { "no" }),
             ("appendfsync", &"always"),
+            ("timeout", &0),
+            ("notify-keyspace-events", &""),
+            ("slowlog-log-slower-than", &config.slow_request.as_micros()),
             ("databases", &Db::COUNT),
             ("maxmemory", &max_memory),
             ("maxmemory-policy", &"noeviction"),

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use anyhow::Context;
 
@@ -10,6 +11,7 @@ use crate::config::{Config, secrets};
 use crate::lattice::ShardId;
 use crate::redis::commands::new_store;
 use crate::redis::keyspace::{Census, Db, Store, read_backup};
+use crate::redis::lobby::Lobby;
 use crate::replica::{MachineFactory, StateMachine};
 use crate::runtime::{DataSize, Portion, Seeder, Service};
 
@@ -20,6 +22,7 @@ pub struct Redis {
     pub restore: Option<PathBuf>,
     pub read_only: bool,
     pub max_clients: usize,
+    pub lobby: Arc<Lobby>,
 }
 
 impl Redis {
@@ -34,13 +37,14 @@ impl Redis {
             restore: None,
             read_only: false,
             max_clients: config.max_clients,
+            lobby: Lobby::new(config.shards),
         }
     }
 
     fn load_backup(&self, path: &Path, shards: &[ShardId]) -> anyhow::Result<(u64, Vec<Store>)> {
         let all = (0..self.shards).map(ShardId);
         let mut stores: Vec<_> =
-            all.map(|shard| shards.contains(&shard).then(|| self.new_machine())).collect();
+            all.map(|shard| shards.contains(&shard).then(|| self.new_machine(shard))).collect();
         let seed =
             File::open(path).map_err(Into::into).and_then(|file| read_backup(file, &mut stores));
         let seed =
@@ -52,8 +56,8 @@ impl Redis {
 impl Service for Redis {
     type Machine = Store;
 
-    fn new_machine(&self) -> Store {
-        new_store(self.hash_seed)
+    fn new_machine(&self, shard: ShardId) -> Store {
+        new_store(self.hash_seed).placed(shard, &self.lobby.audiences)
     }
 
     fn restored(&self, shards: &[ShardId]) -> anyhow::Result<Option<(u64, Vec<Store>)>> {
@@ -76,6 +80,6 @@ pub fn restore(config: &Config, id: u32, data_dir: &Path, backup: &Path) -> anyh
     let (seeder, service) = (Seeder::new(config, id)?, Redis::new(config));
     let loaded = service.load_backup(backup, &Vec::from_iter((0..config.shards).map(ShardId)))?;
     let keys = loaded.1.iter().map(|store| store.query(&()).keys).sum();
-    let factory: MachineFactory<_> = Rc::new(move || service.new_machine());
+    let factory: MachineFactory<_> = Rc::new(move || new_store(service.hash_seed));
     seeder.fill(data_dir, loaded, &factory).map(|()| keys)
 }

@@ -1,16 +1,24 @@
 //! From a parsed request to a reply or a shard: look up, check, route.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
-use super::round::Round;
-use super::routing::{admit, only_shard};
+use super::blocking::Blocked;
+use super::round::{Outstanding, Round};
 use super::transaction;
 use crate::base::printable;
+use crate::config::Limits;
+use crate::lattice::ShardId;
+use crate::redis::commands::routing::{admit, is_full_for, only_shard};
 use crate::redis::commands::{
-    Action, Client, Command, Data, Host, Local, Outcome, Route, TABLE, Watch, wrong_arity,
+    Action, Client, Command, Data, Host, Local, Merge, Outcome, Route, TABLE, Watch, find_operation,
 };
-use crate::redis::keyspace::Framing;
+use crate::redis::keyspace::audience::{Topic, Wait};
+use crate::redis::keyspace::{Errand, Framing, Operation};
 use crate::redis::resp::Args;
+
+/// How many scripts a connection remembers having sent to every shard.
+const SPREAD_SCRIPTS: usize = 128;
 
 #[inline]
 pub fn run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) {
@@ -36,13 +44,14 @@ pub fn refuse(error: impl std::fmt::Display, client: &mut Client, round: &mut Ro
 #[inline]
 fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) -> Outcome {
     let Some(command) = TABLE.find(args.at(0)) else { return Err(unknown(args, client)) };
-    if !command.takes(args.len()) {
-        return Err(wrong_arity(command.name));
-    }
+    let command = command.resolve(args)?;
+    client.last_command = command.name;
     if !client.authenticated && !command.is_allowed_before_auth() {
         return Err("NOAUTH Authentication required.".into());
     }
-    command.check_subcommand(args)?;
+    if client.hears_only_pushes() && !command.is_allowed_for_subscribers() {
+        return Err(only_pushes(command));
+    }
     let protocol = client.preferences.protocol;
     match (&command.action, &mut client.queue) {
         (Action::Unsupported, _) => return Err(unsupported(command)),
@@ -54,10 +63,13 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
             round.reply(protocol, |reply| reply.error("ERR WATCH inside MULTI is not allowed"));
         }
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
-        (Action::Connection(answer), _) => round.reply(protocol, |reply| {
-            let answered = answer(Local { args, reply, client, host, table: &TABLE });
-            answered.unwrap_or_else(|error| reply.error(error));
-        }),
+        (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
+        (Action::Connection(answer) | Action::Unsubscribe(answer), _) => {
+            round.reply(protocol, |reply| {
+                let answered = answer(Local { args, reply, client, host, table: &TABLE });
+                answered.unwrap_or_else(|error| reply.error(error));
+            })
+        }
         (Action::Exec, _) => transaction::exec(client, round, host),
     }
     Ok(())
@@ -72,24 +84,40 @@ fn send(
     host: &impl Host,
 ) -> Outcome {
     data.check.map_or(Ok(()), |check| check(operands))?;
+    let timeout = data.timeout.map_or(Ok(None), |timeout| timeout(operands))?;
     admit(&data.op, operands, host)?;
     let (protocol, db) = (client.preferences.protocol, client.preferences.db);
     let is_ordered = data.is_ordered.is_some_and(|test| test(operands));
-    let framing = Framing { protocol, db, is_ordered, is_queued: false };
+    let framing = Framing {
+        protocol,
+        db,
+        is_ordered,
+        is_full: is_full_for(&data.op, host),
+        ..Framing::default()
+    };
     match (only_shard(data, operands, db, host.shards()), data.route) {
+        (Ok(home), Route::Channel) => {
+            let shard = round.shard_to_publish(home);
+            round.send_to(shard, &data.op, framing, operands);
+        }
         (Ok(shard), _) => {
             if data.op.name == "watch" {
                 transaction::watch(operands, client, round, host)?;
+            } else if data.brings_script && (host.shards() > 1 || !data.op.writes()) {
+                spread_script(operands.at(0), client, round, host);
             }
-            round.send_to(shard, &data.op, framing, operands);
+            match timeout {
+                Some(timeout) => block((&data.op, framing, shard), operands, timeout, round, host)?,
+                None => round.send_to(shard, &data.op, framing, operands),
+            }
         }
         (Err(_), Route::Scatter(width, merge)) => {
             round.scatter(&data.op, framing, operands, width, merge)
         }
         (Err(_), Route::Database(merge) | Route::Everywhere(merge)) => {
-            round.broadcast(&data.op, framing, operands, merge);
+            round.broadcast(&data.op, framing, operands.iter(), merge);
         }
-        (Err(error), Route::Keys | Route::Named(_)) => return Err(error),
+        (Err(error), Route::Keys | Route::Channel | Route::Named(_)) => return Err(error),
     }
     if !client.watch.by_key.is_empty() {
         for key in data.op.keys.among(operands) {
@@ -99,6 +127,74 @@ fn send(
         }
     }
     Ok(())
+}
+
+/// Sends a command that may find nothing, and then wait.
+fn block(
+    sent @ (op, framing, shard): (&'static Operation, Framing, ShardId),
+    operands: Args<'_>,
+    timeout: Duration,
+    round: &mut Round,
+    host: &impl Host,
+) -> Outcome {
+    let (lobby, limit) = (host.lobby(), host.limits().max_blocked_keys);
+    if lobby.blocked_keys() + op.keys.among(operands).count() > limit {
+        return Err(format!(
+            "ERR blocked clients would wait on more than max_blocked_keys ({limit})"
+        )
+        .into());
+    }
+    round.send_to(shard, op, framing, operands);
+    round.set_errand(shard, Errand::Wait(Wait::new(&lobby.audiences[shard].waiting, framing.db)));
+    let deadline = (!timeout.is_zero()).then(|| host.uptime() + timeout);
+    round.outstanding = Some(Outstanding::Pop(Blocked::new(sent, operands, deadline)));
+    Ok(())
+}
+
+/// Subscriptions begin at a place in the order, so they get no message that was published before.
+fn subscribe(
+    topic: Topic,
+    names: Args<'_>,
+    client: &mut Client,
+    round: &mut Round,
+    host: &impl Host,
+) -> Outcome {
+    let Limits { max_subscriptions: limit, max_subscriber_buffer, .. } = *host.limits();
+    let own = client
+        .subscriptions
+        .get_or_insert_with(|| host.lobby().new_subscriber(max_subscriber_buffer));
+    let Some(enrolments) = own.ask(topic, names, limit) else {
+        client.subscriptions.take_if(|it| it.is_empty());
+        return Err(
+            format!("ERR this replica would have more than max_subscriptions ({limit})").into()
+        );
+    };
+    let framing = Framing { protocol: client.preferences.protocol, ..Framing::default() };
+    let shards = enrolments.iter().map(|it| it.0);
+    round.multicast(shards, (Operation::MOMENT, framing), [].into_iter(), Merge::OnlyError);
+    enrolments
+        .into_iter()
+        .for_each(|(shard, it)| round.set_errand(shard, Errand::Enrol(it.into())));
+    round.outstanding = Some(Outstanding::Enrolment);
+    Ok(())
+}
+
+/// As on one Redis, a script that has been sent once is to be known wherever EVALSHA goes.
+fn spread_script(source: &[u8], client: &mut Client, round: &mut Round, host: &impl Host) {
+    let (hash, spread) = (xxhash_rust::xxh3::xxh3_64(source), &mut client.spread_scripts);
+    let is_admitted = |op: &&Operation| admit(op, Args { bytes: &[], spans: &[] }, host).is_ok();
+    if !spread.contains(&hash)
+        && let Some(load) = find_operation(b"script|load", 2).filter(is_admitted)
+    {
+        spread.truncate(SPREAD_SCRIPTS - 1);
+        spread.push_front(hash);
+        round.broadcast(load, Framing::default(), [b"eval", source].into_iter(), Merge::Nothing);
+    }
+}
+
+fn only_pushes(command: &Command) -> Cow<'static, str> {
+    let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed";
+    format!("ERR Can't execute '{}': {allowed} in this context", command.name).into()
 }
 
 fn unsupported(command: &Command) -> Cow<'static, str> {

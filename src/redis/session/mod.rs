@@ -6,27 +6,39 @@
 //! Call order: [`Session::feed`] and [`Session::job_done`], then [`Session::advance`], then
 //! [`Session::take_job`] until it gives nothing, and send what is in `output`.
 
+mod blocking;
 mod dispatch;
+mod merging;
 mod output;
 mod pipeline;
+mod relaying;
 mod round;
-mod routing;
 mod transaction;
 
-use super::commands::{Client, Host};
-use super::keyspace::Job;
-use super::resp::{Args, Parsed, Parser, Protocol};
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use super::commands::{Client, Host, Queue, confirm_subscriptions};
+use super::keyspace::{Errand, Job};
+use super::lobby::{Card, ClientId, Directory, Signal};
+use super::resp::{Args, Parsed, Parser, Protocol, Replies};
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::replica::Failure;
+use blocking::Blocked;
 use output::Output;
 use pipeline::Pipeline;
+use relaying::Relaying;
 use round::{KEPT_BYTES, Outstanding, Round};
 
 const ROUND_COMMANDS: usize = 2048;
 const ROUND_BYTES: usize = 256 << 10;
 /// No more commands run while this much output waits for the client to read it.
 const OUTPUT_BYTES: usize = 16 << 20;
+
+/// A subscriber's messages become output only while there is less than this.
+const MESSAGE_BYTES: usize = 256 << 10;
 
 /// Enough for HELLO with AUTH and SETNAME, and no more.
 const BEFORE_AUTH: Limits = Limits {
@@ -35,6 +47,7 @@ const BEFORE_AUTH: Limits = Limits {
     max_request_size: 8192,
     max_arguments: 16,
     max_reply_size: 4096,
+    ..Limits::DEFAULT
 };
 
 pub struct Session {
@@ -47,14 +60,21 @@ pub struct Session {
     pipeline: Pipeline,
     /// Jobs of this round that have failed. What they are told depends on the others.
     failed: Vec<(ShardId, Box<Job>, Failure)>,
+    relaying: Relaying,
+    directory: Directory,
+    is_killed: bool,
     pub output: Output,
     commands: u64,
 }
 
 impl Session {
     pub fn new(id: u64, host: &impl Host) -> Self {
+        let directory = host.lobby().clients.clone();
         Self {
-            client: Client::new(id, host.password().is_none()),
+            client: Client::new(
+                directory.enter(ClientId(id), host.uptime()),
+                host.password().is_none(),
+            ),
             parser: Parser::default(),
             input: Vec::new(),
             parsed: 0,
@@ -62,9 +82,16 @@ impl Session {
             round: Round::new(host.shards(), host.limits()),
             pipeline: Pipeline::default(),
             failed: Vec::new(),
+            relaying: Relaying::default(),
+            directory,
+            is_killed: false,
             output: Output::default(),
             commands: 0,
         }
+    }
+
+    pub fn card(&self) -> &Arc<Card> {
+        &self.client.card
     }
 
     pub fn is_authenticated(&self) -> bool {
@@ -72,9 +99,14 @@ impl Session {
     }
 
     /// Whether to read from the client. Some clients write a whole pipeline before they read
-    /// anything, so input is still taken, up to a limit, when output is backed up.
+    /// anything, so input is still taken, up to a limit, when output is backed up. So it is
+    /// while a command blocks, or a client that has gone would take the next element.
     pub fn wants_input(&self, host: &impl Host) -> bool {
-        let room = if self.is_backed_up() { self.limits(host).max_request_size } else { 0 };
+        let room = if self.is_backed_up() || self.is_blocked() {
+            self.limits(host).max_request_size
+        } else {
+            0
+        };
         !self.client.closing
             && (self.needs_input && !self.is_backed_up() || self.input.len() - self.parsed < room)
     }
@@ -102,18 +134,125 @@ impl Session {
 
     /// Collects the replies that are ready, and starts the next round if this one is over.
     pub fn advance(&mut self, host: &impl Host) {
+        if let Some(signal) = self.client.card.take_signal() {
+            self.is_killed |= signal == Signal::Kill;
+            if let Some(Outstanding::Pop(blocked)) = &mut self.round.outstanding {
+                blocked.signal = Some(signal);
+            }
+        }
         loop {
+            if self.relaying.jobs_held() > 0 && !self.awaits_jobs() {
+                self.relaying.advance(host).into_iter().for_each(|it| self.take_back(it));
+            }
             self.answer_failed(host);
             let (limit, (piece, before)) = (self.output_limit(), self.output.end());
-            if !self.round.emit(piece, limit.saturating_sub(before))
-                || self.needs_input
-                || self.client.closing
-                || self.is_backed_up()
-            {
+            if !self.round.emit(piece, limit.saturating_sub(before)) || self.is_killed {
+                return;
+            }
+            let is_held_up = self.round.outstanding.is_some() && !self.conclude_round(host);
+            self.take_messages();
+            if is_held_up || self.needs_input || self.client.closing || self.is_backed_up() {
                 return;
             }
             self.start_round(host);
+            self.update_card(host);
         }
+    }
+
+    fn update_card(&self, host: &impl Host) {
+        let (is_blocked, bytes) = (self.is_blocked(), self.buffered_bytes());
+        self.client.update_card(host.uptime(), |it| {
+            (it.is_blocked, it.buffered_bytes) = (is_blocked, bytes)
+        });
+    }
+
+    /// Acts on what the round's last command has found. Says whether the next command may follow.
+    fn conclude_round(&mut self, host: &impl Host) -> bool {
+        let (protocol, (out, _)) = (self.client.preferences.protocol, self.output.end());
+        match self.round.outstanding.take() {
+            Some(Outstanding::Versions) => self.client.watch.has_failed = true,
+            Some(Outstanding::Commit(before)) => self.client.preferences = before,
+            Some(Outstanding::Enrolment) => {
+                confirm_subscriptions(&mut self.client, &mut Replies { out, protocol });
+                self.client.subscriptions.take_if(|it| it.is_empty());
+            }
+            Some(Outstanding::Pop(mut blocked))
+                if blocked.wait.is_some() && !blocked.give_up(host.uptime(), out) =>
+            {
+                if let Some(wait) = blocked.wait.take_if(|it| it.is_woken()) {
+                    self.round.send(
+                        blocked.shard,
+                        blocked.op,
+                        blocked.framing,
+                        blocked.args().iter(),
+                    );
+                    self.round.set_errand(blocked.shard, Errand::Wait(wait));
+                }
+                self.round.outstanding = Some(Outstanding::Pop(blocked));
+                return false;
+            }
+            Some(Outstanding::Pop(_)) | None => {}
+        }
+        self.update_card(host);
+        true
+    }
+
+    /// Only between rounds. What the client has no room for stays in its inbox, which has a limit.
+    fn take_messages(&mut self) {
+        let Some(subscriptions) = &self.client.subscriptions else { return };
+        let (protocol, (out, before)) = (self.client.preferences.protocol, self.output.end());
+        subscriptions
+            .inbox
+            .take(&mut Replies { out, protocol }, MESSAGE_BYTES.saturating_sub(before));
+    }
+
+    fn blocked(&self) -> Option<&Blocked> {
+        if let Some(Outstanding::Pop(blocked)) = &self.round.outstanding {
+            Some(blocked)
+        } else {
+            None
+        }
+    }
+
+    /// Whether a command has found nothing, and waits.
+    #[inline]
+    pub fn is_blocked(&self) -> bool {
+        self.blocked().is_some_and(|it| it.is_waiting)
+    }
+
+    /// Has the waker called when a message comes, or what a blocked command waits for. Returns the
+    /// uptime at which `advance` is due even so. Call it after `advance`.
+    #[inline]
+    pub fn wake_with(&self, waker: &Waker) -> Option<Duration> {
+        if let Some(subscriptions) = &self.client.subscriptions {
+            subscriptions.inbox.wake_with(waker);
+            let has_room = self.round.is_over() && self.output.bytes() < MESSAGE_BYTES;
+            if has_room && subscriptions.inbox.bytes() > 0 {
+                waker.wake_by_ref();
+            }
+        }
+        let blocked = self.blocked().filter(|_| self.round.is_over())?;
+        blocked.wait.as_ref()?.wake_with(waker);
+        blocked.deadline
+    }
+
+    /// Whether messages wait for the client to read those before.
+    pub fn has_messages(&self) -> bool {
+        self.client.subscriptions.as_ref().is_some_and(|it| it.inbox.bytes() > 0)
+    }
+
+    /// For when no reply can be given any more. A command that is blocked gets none.
+    pub fn stop_waiting(&mut self) {
+        if self.blocked().is_some_and(|it| it.wait.is_some()) {
+            (self.round.outstanding, self.client.closing) = (None, true);
+        }
+    }
+
+    /// Why the connection must be closed at once, if it must.
+    #[inline]
+    pub fn fault(&self) -> Option<&'static str> {
+        let loss = || self.client.subscriptions.as_ref()?.inbox.loss();
+        self.is_killed.then_some("CLIENT KILL named it").or_else(loss)
     }
 
     fn answer_failed(&mut self, host: &impl Host) {
@@ -122,21 +261,17 @@ impl Session {
                 self.failed.push((shard, job, failure));
             }
         }
-        if self.failed.is_empty() || self.awaits_jobs() {
+        if self.failed.is_empty() || self.round.jobs_away() > self.failed.len() {
             return;
         }
         for (shard, mut job, failure) in self.failed.drain(..) {
+            self.client.subscriptions.iter_mut().for_each(|it| it.give_up());
             job.fail(pipeline::UNKNOWN, &self.pipeline.refusal(failure, host));
             self.round.put_back(shard, job);
         }
     }
 
     fn start_round(&mut self, host: &impl Host) {
-        match self.round.outstanding.take() {
-            Some(Outstanding::Versions) => self.client.watch.has_failed = true,
-            Some(Outstanding::Commit(before)) => self.client.preferences = before,
-            None => {}
-        }
         self.round.has_lookouts = false;
         let first = self.parsed;
         for _ in 0..ROUND_COMMANDS {
@@ -228,10 +363,27 @@ impl Session {
     }
 
     pub fn take_job(&mut self) -> Option<(ShardId, Box<Job>)> {
-        self.round.take_job()
+        self.round.take_job().or_else(|| self.relaying.take_job())
     }
 
-    pub fn job_done(&mut self, shard: ShardId, mut job: Box<Job>, failure: Option<Failure>) {
+    pub fn job_done(&mut self, shard: ShardId, job: Box<Job>, failure: Option<Failure>) {
+        if self.relaying.is_away() {
+            self.relaying.job_done(failure);
+        } else if let Some(returned) = self.relaying.hold((shard, job, failure)) {
+            self.take_back(returned);
+        }
+    }
+
+    fn take_back(&mut self, (shard, mut job, failure): (ShardId, Box<Job>, Option<Failure>)) {
+        if let Some(Outstanding::Pop(blocked)) = &mut self.round.outstanding
+            && failure.is_none()
+            && job.is_done()
+            && let Some(Errand::Wait(wait)) = job.errand.take()
+            && wait.is_in_line()
+        {
+            (blocked.wait, blocked.is_waiting) = (Some(wait), true);
+            self.client.card.details().is_blocked = blocked.signal.is_none();
+        }
         if let Some(versions) = job.take_versions().filter(|_| failure.is_none()) {
             self.client.watch.take_versions(versions);
             self.round.outstanding = None;
@@ -251,14 +403,16 @@ impl Session {
 
     /// Input that has not been parsed or run, and output that has not been written.
     pub fn buffered_bytes(&self) -> usize {
-        let queued = self.client.queue.as_ref().map_or(0, |it| it.bytes.len() + 8 * it.spans.len());
+        let queued = self.client.queue.as_ref().map_or(0, Queue::size)
+            + self.blocked().map_or(0, Blocked::bytes);
         let watched = 2 * self.client.watch.key_bytes + 160 * self.client.watch.keys.len();
         self.input.len() - self.parsed + self.output.bytes() + queued + watched
     }
 
     /// Whether a job is with a shard.
     pub fn awaits_jobs(&self) -> bool {
-        self.round.jobs_away() > self.failed.len()
+        self.round.jobs_away() > self.failed.len() + self.relaying.jobs_held()
+            || self.relaying.is_away()
     }
 
     /// Whether every command that has arrived whole is answered, and the answer handed over.
@@ -276,6 +430,12 @@ impl Session {
     /// The number of commands taken since the last call.
     pub fn take_command_count(&mut self) -> u64 {
         std::mem::take(&mut self.commands)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.directory.leave(self.client.card.id);
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::collections::VecDeque;
 
+use super::blocking::Blocked;
+use super::merging::Whole;
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::redis::commands::{Merge, Preferences};
-use crate::redis::keyspace::{Framing, Job, Operation, Venue, Version};
-use crate::redis::resp::{Args, Protocol, Replies, parse_integer};
+use crate::redis::keyspace::{Errand, Framing, Job, Operation, Terms, Version};
+use crate::redis::resp::{Args, Protocol, Replies};
 
 /// Buffers are cut back to this when they fall empty.
 pub const KEPT_BYTES: usize = 64 << 10;
@@ -26,6 +28,10 @@ pub enum Outstanding {
     Versions,
     /// Whether a transaction ran. If not, the connection goes back to these.
     Commit(Preferences),
+    /// Whether a blocking command found anything.
+    Pop(Box<Blocked>),
+    /// Whether every shard has taken its part of a subscription.
+    Enrolment,
 }
 
 pub struct Round {
@@ -41,8 +47,9 @@ pub struct Round {
     routes: VecDeque<ShardId>,
     local: Vec<u8>,
     local_emitted: usize,
-    max_reply_size: usize,
-    max_value_size: usize,
+    terms: Terms,
+    /// How many of its commands only publish, and the shard that later ones must go through.
+    published: (usize, Option<ShardId>),
     is_offered_buffer: bool,
     wants_buffer: Option<ShardId>,
 }
@@ -60,8 +67,8 @@ impl Round {
             routes: VecDeque::new(),
             local: Vec::new(),
             local_emitted: 0,
-            max_reply_size: limits.max_reply_size,
-            max_value_size: limits.max_value_size,
+            terms: Terms::of(limits),
+            published: (0, None),
             is_offered_buffer: false,
             wants_buffer: None,
         }
@@ -87,11 +94,7 @@ impl Round {
 
     #[inline]
     fn job(&mut self, shard: ShardId) -> &mut Job {
-        let next_shard = Some(ShardId(shard.0 + 1)).filter(|next| next.get() < self.jobs.len());
-        let Self { max_reply_size, max_value_size, .. } = *self;
-        let job = self.jobs[shard.get()].get_or_insert_with(|| {
-            Job::at(Venue { shard, next_shard, max_reply_size, max_value_size })
-        });
+        let job = self.jobs[shard.get()].get_or_insert_with(|| Job::under(self.terms));
         if job.is_empty() {
             self.used.push(shard);
             self.to_submit.push(shard);
@@ -111,6 +114,26 @@ impl Round {
         let job = self.job(shard);
         job.push(op, framing, args);
         job
+    }
+
+    /// For the command that was sent to the shard last, which must end the round.
+    pub fn set_errand(&mut self, shard: ShardId, errand: Errand) {
+        self.job(shard).errand = Some(errand);
+    }
+
+    /// Where to send a message whose channel is at `home`. It must not overtake the commands before
+    /// it, so it goes with them, and is passed on from there.
+    pub fn shard_to_publish(&mut self, home: ShardId) -> ShardId {
+        let jobs = self.used.iter().flat_map(|it| &self.jobs[it.get()]);
+        if self.published.1.is_none() && jobs.map(|it| it.len()).sum::<usize>() > self.published.0 {
+            let last = self.steps.iter().rev().find_map(|step| match step {
+                Step::Run(shard, _) => Some(*shard),
+                _ => None,
+            });
+            self.published.1 = last.or(self.used.last().copied());
+        }
+        self.published.0 += 1;
+        self.published.1.unwrap_or(home)
     }
 
     /// For a key of the command that was sent last.
@@ -182,15 +205,25 @@ impl Round {
         self.gather((0..shards).map(ShardId).filter(|it| involved[it.get()]), merge, op, keys);
     }
 
-    pub fn broadcast(
+    pub fn broadcast<'a>(
         &mut self,
         op: &'static Operation,
         framing: Framing,
-        args: Args<'_>,
+        args: impl Iterator<Item = &'a [u8]> + Clone,
         merge: Merge,
     ) {
-        let shards = (0..self.jobs.len() as u16).map(ShardId);
-        shards.clone().for_each(|shard| self.job(shard).push(op, framing, args.iter()));
+        self.multicast((0..self.jobs.len() as u16).map(ShardId), (op, framing), args, merge);
+    }
+
+    pub fn multicast<'a>(
+        &mut self,
+        shards: impl Iterator<Item = ShardId> + Clone,
+        (op, framing): (&'static Operation, Framing),
+        args: impl Iterator<Item = &'a [u8]> + Clone,
+        merge: Merge,
+    ) {
+        self.is_offered_buffer = false;
+        shards.clone().for_each(|shard| self.job(shard).push(op, framing, args.clone()));
         self.gather(shards, merge, op, 0);
     }
 
@@ -287,7 +320,7 @@ impl Round {
         self.local.clear();
         self.local.shrink_to(KEPT_BYTES);
         self.routes.shrink_to(1024);
-        self.local_emitted = 0;
+        (self.local_emitted, self.published) = (0, (0, None));
         true
     }
 
@@ -299,61 +332,8 @@ impl Round {
                 job.as_mut().filter(|_| involved(shard)).map_or(&[][..], |it| it.take_replies(1))
             })
             .collect();
-        let mut reply = Replies { out, protocol: Protocol::Resp2 };
-        let errors = replies.iter().filter(|it| it.starts_with(b"-"));
-        if let Some(error) = errors.clone().next() {
-            let nothing_changed =
-                errors.clone().filter(|it| !it.starts_with(b"-TIMEOUT")).count() == parts;
-            if writes && !nothing_changed {
-                reply.error("TIMEOUT not every shard confirmed its part of the write; some of it may take effect");
-            } else {
-                reply.out.extend_from_slice(error);
-            }
-        } else if replies.iter().map(|it| it.len()).sum::<usize>() > self.max_reply_size {
-            reply.error(format_args!(
-                "ERR the reply exceeds max_reply_size ({})",
-                self.max_reply_size
-            ));
-        } else {
-            if merge == Merge::Any {
-                replies.sort_by_cached_key(|it| {
-                    (it.len() <= b"$-1\r\n".len(), it.is_empty(), fastrand::u32(..))
-                });
-                reply.out.extend_from_slice(replies[0]);
-            }
-            let total: i64 = replies.iter_mut().map(take_line).sum();
-            match merge {
-                Merge::Any => {}
-                Merge::Ok => reply.ok(),
-                Merge::Sum => reply.integer(total),
-                Merge::Concatenate => {
-                    reply.array(total as usize);
-                    replies.iter().for_each(|elements| reply.out.extend_from_slice(elements));
-                }
-                Merge::Interleave => {
-                    reply.array(keys);
-                    for shard in self.routes.range(..keys) {
-                        reply.out.extend_from_slice(take_bulk(&mut replies[shard.get()]));
-                    }
-                }
-            }
-        }
+        let whole = Whole { merge, writes, parts, max_reply_size: self.terms.max_reply_size };
+        whole.put(&mut replies, self.routes.range(..keys), out);
         self.routes.drain(..keys + parts);
     }
-}
-
-/// Takes the first line off a reply of ours, and returns the number in it, or else zero.
-fn take_line(reply: &mut &[u8]) -> i64 {
-    let Some(end) = reply.iter().position(|&byte| byte == b'\r') else { return 0 };
-    let number = parse_integer(&reply[1..end]);
-    *reply = &reply[end + 2..];
-    number.unwrap_or(0)
-}
-
-fn take_bulk<'a>(reply: &mut &'a [u8]) -> &'a [u8] {
-    let whole = *reply;
-    if let (length @ 0.., true) = (take_line(reply), whole.starts_with(b"$")) {
-        *reply = &reply[length as usize + 2..];
-    }
-    &whole[..whole.len() - reply.len()]
 }

@@ -3,21 +3,28 @@
 use std::borrow::Cow;
 
 use super::round::{Outstanding, Round};
-use super::routing::{admit, only_shard};
 use crate::lattice::ShardId;
+use crate::redis::commands::routing::{admit, fits_anywhere, is_full_for, only_shard};
 use crate::redis::commands::{
     Action, CROSS_SHARD, Client, Command, Host, Local, Outcome, Queue, TABLE, Watch, one_shard,
 };
 use crate::redis::keyspace::{Framing, Operation};
-use crate::redis::resp::{Args, Replies, Span};
+use crate::redis::resp::{Args, Replies};
 
 pub fn discarded(error: &str) -> Cow<'static, str> {
     let cause = error.strip_prefix("ERR ").unwrap_or(error);
     format!("EXECABORT Transaction discarded because of: {cause}").into()
 }
 
+#[derive(Clone, Copy)]
+struct Place {
+    shard: ShardId,
+    /// Otherwise it is only the best one.
+    is_fixed: bool,
+}
+
 enum Step<'a> {
-    Send(ShardId, &'static Operation, Framing, Args<'a>),
+    Send(Place, &'static Operation, Framing, Args<'a>),
     /// A reply that needed no shard.
     Recite(Vec<u8>),
 }
@@ -36,14 +43,12 @@ fn require_room(arguments: usize, bytes: usize, host: &impl Host) -> Outcome {
 pub fn enqueue(queue: &mut Queue, command: &Command, args: Args<'_>, host: &impl Host) -> Outcome {
     if let Action::Data(data) = &command.action {
         admit(&data.op, args.skip(1), host)?;
+    } else if matches!(command.action, Action::Subscribe(_) | Action::Unsubscribe(_)) {
+        return Err("ERR Command not allowed inside a transaction".into());
     }
     let bytes = args.iter().map(<[u8]>::len).sum::<usize>();
     require_room(queue.spans.len() + args.len(), queue.bytes.len() + bytes, host)?;
-    for arg in args.iter() {
-        queue.spans.push(Span::new(queue.bytes.len(), arg.len()));
-        queue.bytes.extend_from_slice(arg);
-    }
-    queue.ends.push(queue.spans.len());
+    queue.push(args);
     Ok(())
 }
 
@@ -86,35 +91,42 @@ pub fn exec(client: &mut Client, round: &mut Round, host: &impl Host) {
 
 /// Runs the commands that need no shard, and routes the others.
 fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<Vec<Step<'a>>> {
-    let (mut steps, mut start, mut recited_bytes) = (Vec::new(), 0, 0);
-    for &end in &queue.ends {
-        let args = Args {
-            bytes: &queue.bytes,
-            spans: &queue.spans[std::mem::replace(&mut start, end)..end],
-        };
+    let (mut steps, mut recited_bytes) = (Vec::new(), 0);
+    for args in queue.commands() {
         let (protocol, db, mut out) =
             (client.preferences.protocol, client.preferences.db, Vec::new());
         let reply = &mut Replies { out: &mut out, protocol };
-        let answered = match TABLE.find(args.at(0)).map(|command| &command.action) {
-            Some(Action::Data(data)) => {
-                let operands = args.skip(1);
-                admit(&data.op, operands, host).map_err(|error| discarded(&error))?;
-                let checked = data.check.map_or(Ok(()), |check| check(operands));
-                match checked.and_then(|()| only_shard(data, operands, db, host.shards())) {
-                    Ok(shard) => {
-                        let framing = Framing { protocol, db, is_ordered: false, is_queued: true };
-                        steps.push(Step::Send(shard, &data.op, framing, operands));
-                        continue;
+        let answered =
+            match TABLE.find(args.at(0)).and_then(|it| Some(&it.resolve(args).ok()?.action)) {
+                Some(Action::Data(data)) => {
+                    let operands = args.skip(1);
+                    admit(&data.op, operands, host).map_err(|error| discarded(&error))?;
+                    let checked = data.check.map_or(Ok(()), |check| check(operands));
+                    let checked =
+                        checked.and_then(|()| data.timeout.map_or(Ok(None), |it| it(operands)));
+                    match checked.and_then(|_| only_shard(data, operands, db, host.shards())) {
+                        Ok(shard) => {
+                            let framing = Framing {
+                                protocol,
+                                db,
+                                is_queued: true,
+                                is_full: is_full_for(&data.op, host),
+                                ..Framing::default()
+                            };
+                            let place =
+                                Place { shard, is_fixed: !fits_anywhere(data, operands, db) };
+                            steps.push(Step::Send(place, &data.op, framing, operands));
+                            continue;
+                        }
+                        Err(error) if error == CROSS_SHARD => return Err(error),
+                        Err(error) => Err(error),
                     }
-                    Err(error) if error == CROSS_SHARD => return Err(error),
-                    Err(error) => Err(error),
                 }
-            }
-            Some(Action::Connection(answer)) => {
-                answer(Local { args, reply, client, host, table: &TABLE })
-            }
-            _ => Err("ERR this command cannot run in a transaction".into()),
-        };
+                Some(Action::Connection(answer)) => {
+                    answer(Local { args, reply, client, host, table: &TABLE })
+                }
+                _ => Err("ERR this command cannot run in a transaction".into()),
+            };
         answered.unwrap_or_else(|error| reply.error(error));
         recited_bytes += out.len();
         let limit = host.limits().max_reply_size;
@@ -134,13 +146,12 @@ fn send(
     round: &mut Round,
     host: &impl Host,
 ) -> Outcome<bool> {
-    let sent_to = steps
+    let places = steps
         .iter()
-        .filter_map(|step| if let Step::Send(shard, ..) = step { Some(*shard) } else { None });
-    let mut shards = sent_to
-        .chain(watch.keys.iter().map(|(db, key)| db.shard_of(key, host.shards())))
-        .peekable();
-    if shards.peek().is_none() {
+        .filter_map(|step| if let Step::Send(it, ..) = step { Some(*it) } else { None });
+    let watched = watch.keys.iter().map(|(db, key)| db.shard_of(key, host.shards()));
+    let mut fixed = places.clone().filter(|it| it.is_fixed).map(|it| it.shard).chain(watched);
+    let Some(shard) = fixed.next().or(places.clone().next().map(|it| it.shard)) else {
         round.reply(framing.protocol, |reply| {
             reply.array(steps.len());
             for step in &steps {
@@ -150,8 +161,8 @@ fn send(
             }
         });
         return Ok(false);
-    }
-    let shard = one_shard(shards)?;
+    };
+    one_shard(fixed.chain([shard]))?;
     let writes = steps.iter().any(|step| matches!(step, Step::Send(_, op, ..) if op.writes()));
     let guard = if writes { Operation::GUARD } else { Operation::READ_GUARD };
     let job =

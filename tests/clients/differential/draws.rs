@@ -2,9 +2,9 @@
 
 use larsm::internals::tools::client::Reply;
 
-use super::generator::Command;
 use super::outline;
 use super::twins::{Twins, name_of, show, unordered};
+use crate::forms::Command;
 
 pub fn compare(twins: &mut Twins, replica: usize, command: &Command) {
     let (name, key) = (name_of(command), command.get(1).cloned().unwrap_or_default());

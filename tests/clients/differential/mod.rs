@@ -5,7 +5,6 @@
 //! account of itself.
 
 mod draws;
-mod generator;
 mod twins;
 
 use std::collections::BTreeSet;
@@ -16,9 +15,9 @@ use larsm::internals::config::Secret;
 use larsm::internals::tools::client::{Options, Reply};
 use larsm::internals::tools::harness::ClusterSpec;
 
-use self::generator::{Command, Generator};
 use self::twins::{Twins, name_of, show, unordered};
-use crate::{call, floats, items, launch, reference, spec, words};
+use crate::forms::{Command, FAMILIES, Family, Generator, floats};
+use crate::{call, items, launch, reference, spec, words};
 
 const PIPELINES: usize = 3000;
 
@@ -38,7 +37,7 @@ fn every_supported_command_replies_as_redis_does() {
     for (seed, shards) in (first..).zip([1, 4, 7]) {
         let mut twins = Twins::start(ClusterSpec { shards, ..spec() }, &[]);
         println!("seed {seed}, {shards} shards");
-        let mut generator = Generator(Rng::with_seed(seed));
+        let mut generator = Generator(Rng::with_seed(seed), None);
         random_commands(&mut twins, &mut generator);
         watches(&mut twins, &mut generator);
         counters(&mut twins, &mut generator);
@@ -46,8 +45,9 @@ fn every_supported_command_replies_as_redis_does() {
         println!("{} replies agree", twins.compared);
         exercised.append(&mut twins.succeeded);
     }
-    exercised.append(&mut cluster_commands(&mut Generator(Rng::with_seed(first))));
+    exercised.append(&mut cluster_commands(&mut Generator(Rng::with_seed(first), None)));
     exercised.append(&mut passwords());
+    exercised.extend(FAMILIES.iter().flat_map(|it| compare_family(it, first)));
     // Redis has nothing like it, so the backup tests judge what it returns.
     let export = call(&mut launch().client(1).unwrap(), "LARSM.EXPORT 0 1 0");
     exercised.extend(export.as_bytes().map(|_| "LARSM.EXPORT".to_owned()));
@@ -55,6 +55,32 @@ fn every_supported_command_replies_as_redis_does() {
     let mut missed = reference::supported();
     missed.retain(|name| !exercised.contains(name));
     assert!(missed.is_empty(), "never compared with Redis: {missed:?}");
+}
+
+/// `FAMILY=name` picks one.
+#[test]
+#[ignore = "needs redis-server"]
+fn each_family_replies_as_redis_does_with_other_seeds() {
+    let is_wanted = |it: &&&Family| std::env::var("FAMILY").ok().is_none_or(|name| name == it.name);
+    for family in FAMILIES.iter().filter(is_wanted) {
+        assert!(!compare_family(family, first_seed() + 100).is_empty());
+    }
+}
+
+/// Returns the names of the commands that both servers carried out.
+fn compare_family(family: &'static Family, seed: u64) -> BTreeSet<String> {
+    let mut succeeded = BTreeSet::new();
+    for (seed, shards) in (seed..).zip([1, 4]) {
+        let mut twins = Twins::start(ClusterSpec { shards, ..spec() }, &[]);
+        let mut generator = Generator(Rng::with_seed(seed), Some(family));
+        twins.compare(0, &[command("HELLO 3")]);
+        for _ in 0..PIPELINES / 2 {
+            twins.compare(generator.0.usize(..3), &generator.pipeline());
+        }
+        println!("{}, seed {seed}, {shards} shards: {} replies agree", family.name, twins.compared);
+        succeeded.append(&mut twins.succeeded);
+    }
+    succeeded
 }
 
 fn random_commands(twins: &mut Twins, generator: &mut Generator) {

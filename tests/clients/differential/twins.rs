@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use larsm::internals::tools::client::{Client, Options, Reply, encode_command};
 use larsm::internals::tools::harness::{Cluster, ClusterSpec, Port, Process};
 
-use super::generator::{Command, FAR_FUTURE};
+use crate::forms::{Command, FAMILIES, FAR_FUTURE};
 use crate::wire::Wire;
 use crate::{launch_with, wait_until};
 
@@ -133,6 +133,7 @@ impl Twins {
         // Once when the deadline was set, and once now.
         let drift_ms = 2 * (self.longest_exchange.as_millis() as u64 + 1);
         match (&*name_of(command), ours, theirs) {
+            _ if FAMILIES.iter().any(|it| (it.is_equivalent)(command, ours, theirs)) => true,
             (_, Reply::Error(a), Reply::Error(b)) => {
                 OWN_WORDING.iter().any(|start| a.starts_with(start) && b.starts_with(start))
             }

@@ -1,7 +1,12 @@
 //! A client's bytes, through a real `Session` into a one-replica store.
 
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
 use larsm::internals::config::{Limits, Secret};
 use larsm::internals::redis::commands::{self, Host};
+use larsm::internals::redis::lobby::Lobby;
 use larsm::internals::redis::session::Session;
 use larsm::internals::replica::{Now, Request};
 use larsm::internals::tools::client::Reply;
@@ -15,16 +20,37 @@ const LIMITS: Limits = Limits {
     max_request_size: 512,
     max_arguments: 12,
     max_reply_size: 1024,
+    max_script_steps: 10_000,
+    ..Limits::DEFAULT
 };
 
 struct Server {
     shards: u16,
     password: Option<Secret>,
+    lobby: Arc<Lobby>,
+    /// A second passes whenever it is read.
+    uptime: Cell<Duration>,
 }
 
 impl Host for Server {
     fn shards(&self) -> u16 {
         self.shards
+    }
+
+    fn replicas(&self) -> usize {
+        1
+    }
+
+    fn lobby(&self) -> &Lobby {
+        &self.lobby
+    }
+
+    fn uptime(&self) -> Duration {
+        self.uptime.replace(self.uptime.get() + Duration::from_secs(1))
+    }
+
+    fn unix_time(&self) -> Duration {
+        self.uptime()
     }
 
     fn limits(&self) -> &Limits {
@@ -71,13 +97,16 @@ pub fn converse(
     input: &[u8],
     piece: usize,
 ) -> Vec<Reply> {
-    let host = Server { shards: shards.len() as u16, password: password.map(Secret::new) };
+    let (lobby, uptime) = (Lobby::new(shards.len() as u16), Cell::default());
+    let host =
+        Server { shards: shards.len() as u16, password: password.map(Secret::new), lobby, uptime };
     let (mut session, mut output) = (Session::new(1, &host), Vec::new());
     // Later than anything that the caller has told the replicas.
     let mut now = Now { monotonic_ms: TIMEOUT_MS, ..START };
     for piece in input.chunks(piece) {
         session.feed(piece);
         while !session.is_drained() {
+            session.stop_waiting();
             session.advance(&host);
             while let Some((shard, job)) = session.take_job() {
                 let node = &mut shards[shard.get()];

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::base::codec::{Put, Reader};
+use crate::base::codec::{Put, Reader, length_of_bytes};
 
 pub type Pair<'a> = (&'a [u8], &'a [u8]);
 
@@ -31,7 +31,7 @@ pub fn put_pair((name, value): Pair<'_>, out: &mut Vec<u8>) {
 }
 
 fn packed_length(bytes: &[u8]) -> usize {
-    (bytes.len() | 1).ilog2() as usize / 7 + 1 + bytes.len()
+    length_of_bytes(bytes.len())
 }
 
 impl Pack {

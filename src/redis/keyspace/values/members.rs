@@ -3,6 +3,7 @@
 //! As in Redis, a small one keeps the order of insertion, and a small set of integers is sorted.
 //! Order and layout follow from the ordered commands alone, and snapshots keep both.
 
+use super::kind::Kind;
 use super::pack::{Pack, Pair};
 use super::tree::Tree;
 use crate::redis::resp::parse_integer;
@@ -11,25 +12,6 @@ const SMALL_PAIRS: usize = 128;
 const SMALL_ITEM_BYTES: usize = 64;
 /// Up to this size it stays small whatever its items.
 const TINY_BYTES: usize = 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    String,
-    Hash,
-    Set,
-    Counter,
-}
-
-impl Kind {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::String => "string",
-            Self::Hash => "hash",
-            Self::Set => "set",
-            Self::Counter => "counter",
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct Members(Layout);

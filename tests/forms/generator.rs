@@ -2,9 +2,8 @@
 
 use fastrand::Rng;
 
-use crate::floats;
-
-pub type Command = Vec<Vec<u8>>;
+use super::family::{Command, Family};
+use super::floats;
 
 /// In a form, a word in lower case is a placeholder, and one that ends in `+` comes 1 to 4 times.
 /// Every lifetime is long, because two servers cannot expire a key at the same moment.
@@ -105,7 +104,8 @@ const DATABASES: &[&str] = &["0", "0", "1", "5"];
 /// The year 2100.
 pub const FAR_FUTURE: u64 = 4_102_444_800;
 
-pub struct Generator(pub Rng);
+/// Without a family, it makes the commands on strings, keys, hashes and sets.
+pub struct Generator(pub Rng, pub Option<&'static Family>);
 
 impl Generator {
     pub fn pipeline(&mut self) -> Vec<Command> {
@@ -139,7 +139,12 @@ impl Generator {
     /// SET that may make one comes with a look.
     pub fn step(&mut self) -> Vec<Command> {
         let families = [STRINGS, STRINGS, NUMBERS, ANY_TYPE, ANY_TYPE, HASHES, SETS, SETS];
-        let forms = if self.0.u8(..12) == 0 { RARE } else { self.pick(&families) };
+        let forms = match (self.0.u8(..24), self.1) {
+            (0, _) | (1, None) => RARE,
+            (1..=2, Some(_)) => ANY_TYPE,
+            (4.., Some(family)) => family.forms,
+            _ => self.pick(&families),
+        };
         let form = self.pick(forms);
         let command = self.command(form);
         let look = (form.starts_with("SET ") && form.contains("XAT"))
@@ -188,6 +193,15 @@ impl Generator {
     }
 
     fn argument(&mut self, word: &str, form: &str) -> Vec<u8> {
+        if let Some(family) = self.1 {
+            if let Some(own) = (family.argument)(&mut self.0, word) {
+                return own;
+            }
+            let is_own = || family.forms.contains(&form) || family.unforeseeable.contains(&form);
+            if (word == "any" || word == "key" && is_own()) && self.0.u8(..12) > 0 {
+                return self.pick(family.keys).to_vec();
+            }
+        }
         let text = match word {
             "key" => return self.key(form),
             "any" => return self.pick(KEYS).to_vec(),

@@ -1,0 +1,7 @@
+//! Bitmaps.
+
+use super::row::Group;
+
+#[rustfmt::skip]
+pub const GROUP: Group = Group { title: "Bitmaps", name: "bitmap", commands: &[
+] };

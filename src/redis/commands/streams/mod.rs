@@ -1,0 +1,7 @@
+//! Streams.
+
+use super::row::Group;
+
+#[rustfmt::skip]
+pub const GROUP: Group = Group { title: "Streams", name: "stream", commands: &[
+] };

@@ -1,0 +1,261 @@
+//! The clients that are blocked on a shard's keys.
+//!
+//! A blocking command runs like any other. If it finds nothing, its client joins a line for each
+//! key, in that same step, so no push is missed. When the applied state could serve it, it is woken
+//! and runs the command again, and keeps its place if another replica's client was quicker.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
+
+use atomic_waker::AtomicWaker;
+use hashbrown::HashMap;
+
+use crate::base::lock;
+use crate::redis::keyspace::database::Db;
+use crate::redis::keyspace::found::Found;
+use crate::redis::keyspace::record::Value;
+use crate::redis::keyspace::values::Kind;
+use crate::redis::keyspace::values::stream::{EntryId, Stream};
+
+/// What a blocked client waits for at one key.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Want {
+    /// Of a list or a sorted set.
+    Element(Kind),
+    EntryAfter(EntryId),
+    /// An entry that this consumer group has not been given, or else the end of the group.
+    Undelivered(Box<[u8]>),
+}
+
+impl Want {
+    /// How many of those who want this are worth waking.
+    fn supply(&self, found: Found<'_>) -> usize {
+        let stream = found.holding::<Stream>().ok().flatten();
+        match (self, found.value) {
+            (Self::Element(kind), Value::Collection(it)) if it.kind() == *kind => it.len(),
+            (Self::EntryAfter(id), _) if stream.is_some_and(|it| it.has_entry_after(*id)) => {
+                usize::MAX
+            }
+            (Self::Undelivered(group), _) => {
+                stream.and_then(|it| it.has_undelivered(group)).map_or(usize::MAX, usize::from)
+            }
+            _ => 0,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Ticket(u64);
+
+const ASLEEP: u8 = 0;
+const WOKEN: u8 = 1;
+/// Its command has its place in the order.
+const PROPOSED: u8 = 2;
+
+#[derive(Default)]
+struct Bell {
+    state: AtomicU8,
+    waker: AtomicWaker,
+}
+
+struct Line {
+    want: Want,
+    supply: usize,
+    bells: BTreeMap<Ticket, Arc<Bell>>,
+}
+
+impl Line {
+    /// Those who take what they find are woken one by one, each when the last has proposed its
+    /// command, so that the commands run in the order of the line.
+    fn wake(&self) {
+        let takes = !matches!(self.want, Want::EntryAfter(_));
+        for bell in self.bells.values().take(self.supply) {
+            let state = bell.state.load(Relaxed);
+            if state == ASLEEP {
+                bell.state.store(WOKEN, Release);
+                bell.waker.wake();
+            }
+            if takes && state != PROPOSED {
+                return;
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+struct Lines {
+    by_key: [HashMap<Box<[u8]>, Vec<Line>>; Db::COUNT],
+    last_ticket: Ticket,
+}
+
+#[derive(Default)]
+pub struct Waiting {
+    lines: Mutex<Lines>,
+    clients: AtomicUsize,
+    consumers: AtomicUsize,
+    keys: AtomicUsize,
+}
+
+impl Waiting {
+    #[inline]
+    pub fn clients(&self) -> usize {
+        self.clients.load(Relaxed)
+    }
+
+    /// A key counts once for each client that waits on it.
+    pub fn keys(&self) -> usize {
+        self.keys.load(Relaxed)
+    }
+
+    /// Wakes those whom these keys could now serve.
+    pub fn offer<'k, 'd>(
+        &self,
+        keys: impl Iterator<Item = (Db, &'k [u8])>,
+        find: impl Fn(Db, &[u8]) -> Found<'d>,
+    ) {
+        let by_key = &mut lock(&self.lines).by_key;
+        for (db, key) in keys {
+            if let Some(lines) = by_key[db.index()].get_mut(key) {
+                supply(lines, find(db, key));
+            }
+        }
+    }
+
+    pub fn offer_all<'d>(&self, find: impl Fn(Db, &[u8]) -> Found<'d>) {
+        for (db, by_key) in Db::all().zip(&mut lock(&self.lines).by_key) {
+            by_key.iter_mut().for_each(|(key, lines)| supply(lines, find(db, key)));
+        }
+    }
+
+    /// As `offer_all`, if some consumer of a group is among those who wait.
+    pub fn offer_to_groups<'d>(&self, find: impl Fn(Db, &[u8]) -> Found<'d>) {
+        if self.consumers.load(Relaxed) > 0 {
+            self.offer_all(find);
+        }
+    }
+}
+
+fn supply(lines: &mut [Line], found: Found<'_>) {
+    for line in lines {
+        line.supply = line.want.supply(found);
+        line.wake();
+    }
+}
+
+/// One client's blocking command. It travels with the job, and dropping it leaves every line.
+pub struct Wait {
+    waiting: Arc<Waiting>,
+    db: Db,
+    wants: Vec<(Box<[u8]>, Want)>,
+    place: Option<(Ticket, Arc<Bell>)>,
+    /// Whether the run under way has found nothing.
+    is_unserved: bool,
+}
+
+impl Wait {
+    pub fn new(waiting: &Arc<Waiting>, db: Db) -> Box<Self> {
+        let waiting = Arc::clone(waiting);
+        Box::new(Self { waiting, db, wants: Vec::new(), place: None, is_unserved: false })
+    }
+
+    /// Whether its last run found nothing.
+    pub fn is_in_line(&self) -> bool {
+        self.place.is_some()
+    }
+
+    pub fn is_woken(&self) -> bool {
+        self.place.as_ref().is_some_and(|(_, bell)| bell.state.load(Acquire) == WOKEN)
+    }
+
+    /// The waker is called once it is woken, or now if it is.
+    pub fn wake_with(&self, waker: &Waker) {
+        self.place.iter().for_each(|(_, bell)| bell.waker.register(waker));
+        if self.is_woken() {
+            waker.wake_by_ref();
+        }
+    }
+
+    /// What it has waited for since its first run, in the order noted.
+    pub fn wants(&self) -> impl Iterator<Item = (&[u8], &Want)> {
+        self.wants.iter().filter(|_| self.is_in_line()).map(|(key, want)| (&**key, want))
+    }
+
+    pub fn note(&mut self, key: &[u8], want: Want) {
+        self.is_unserved = true;
+        if !self.is_in_line() {
+            self.wants.push((key.into(), want));
+        }
+    }
+
+    pub fn on_proposed(&self) {
+        if let Some((_, bell)) = &self.place {
+            let lines = lock(&self.waiting.lines);
+            bell.state.store(PROPOSED, Relaxed);
+            let keys = self.wants.iter().filter_map(|it| lines.by_key[self.db.index()].get(&it.0));
+            keys.flatten().for_each(Line::wake);
+        }
+    }
+
+    /// Its command has run, against the state that `find` shows. Says whether it found nothing.
+    pub fn on_run<'d>(&mut self, find: impl Fn(Db, &[u8]) -> Found<'d>) -> bool {
+        let is_unserved = std::mem::take(&mut self.is_unserved);
+        match (&self.place, is_unserved) {
+            (None, false) => return false,
+            (None, true) => self.join_lines(),
+            (Some((_, bell)), true) => bell.state.store(ASLEEP, Relaxed),
+            (Some(_), false) => self.leave_lines(|_| {}),
+        }
+        self.waiting.offer(self.wants.iter().map(|(key, _)| (self.db, &**key)), find);
+        is_unserved
+    }
+
+    fn is_consumer(&self) -> bool {
+        matches!(self.wants.first(), Some((_, Want::Undelivered(_))))
+    }
+
+    fn join_lines(&mut self) {
+        let (mut all, bell) = (lock(&self.waiting.lines), Arc::<Bell>::default());
+        all.last_ticket.0 += 1;
+        let ticket = all.last_ticket;
+        for (key, want) in &self.wants {
+            let lines = all.by_key[self.db.index()].entry(key.clone()).or_default();
+            let at = lines.iter().position(|it| it.want == *want).unwrap_or_else(|| {
+                lines.push(Line { want: want.clone(), supply: 0, bells: BTreeMap::new() });
+                lines.len() - 1
+            });
+            lines[at].bells.insert(ticket, Arc::clone(&bell));
+        }
+        self.waiting.clients.fetch_add(1, Relaxed);
+        self.waiting.consumers.fetch_add(self.is_consumer().into(), Relaxed);
+        self.waiting.keys.fetch_add(self.wants.len(), Relaxed);
+        self.place = Some((ticket, bell));
+    }
+
+    fn leave_lines(&mut self, then: impl Fn(&Line)) {
+        let Some((ticket, _)) = self.place.take() else { return };
+        let by_key = &mut lock(&self.waiting.lines).by_key[self.db.index()];
+        for (key, _) in &self.wants {
+            let Some(lines) = by_key.get_mut(key) else { continue };
+            lines.retain_mut(|line| {
+                line.bells.remove(&ticket).inspect(|_| then(line));
+                !line.bells.is_empty()
+            });
+            if lines.is_empty() {
+                by_key.remove(key);
+            }
+        }
+        self.waiting.clients.fetch_sub(1, Relaxed);
+        self.waiting.consumers.fetch_sub(self.is_consumer().into(), Relaxed);
+        self.waiting.keys.fetch_sub(self.wants.len(), Relaxed);
+    }
+}
+
+impl Drop for Wait {
+    /// What it was woken for goes to the next in line.
+    fn drop(&mut self) {
+        self.leave_lines(Line::wake);
+    }
+}

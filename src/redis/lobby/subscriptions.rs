@@ -1,0 +1,125 @@
+//! What one connection subscribes to. Dropping it ends them all.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::lattice::ShardId;
+use crate::redis::keyspace::audience::{Audiences, Enrolment, Inbox, Topic};
+use crate::redis::resp::Args;
+
+/// A name counts once more for each so many bytes, so that their number bounds their memory.
+const NAME_BYTES: usize = 256;
+
+pub struct Subscriptions {
+    pub inbox: Arc<Inbox>,
+    audiences: Audiences,
+    names: [BTreeSet<Arc<[u8]>>; 3],
+    /// Asked for, and on their way to the shards.
+    coming: Option<(Topic, Vec<Arc<[u8]>>)>,
+    total: Arc<AtomicUsize>,
+}
+
+fn weight(name: &[u8]) -> usize {
+    1 + name.len() / NAME_BYTES
+}
+
+impl Subscriptions {
+    pub(super) fn new(audiences: &Audiences, total: &Arc<AtomicUsize>, max_buffer: usize) -> Self {
+        let (audiences, total) = (audiences.clone(), Arc::clone(total));
+        Self {
+            inbox: Inbox::new(max_buffer),
+            audiences,
+            names: <_>::default(),
+            coming: None,
+            total,
+        }
+    }
+
+    pub fn counts(&self) -> [usize; 3] {
+        self.names.each_ref().map(BTreeSet::len)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.names.iter().all(BTreeSet::is_empty)
+    }
+
+    /// As a confirmation gives it.
+    pub fn count(&self, topic: Topic) -> usize {
+        let [channels, patterns, shard_channels] = self.counts();
+        if topic == Topic::ShardChannel { shard_channels } else { channels + patterns }
+    }
+
+    pub fn names(&self, topic: Topic) -> Vec<Arc<[u8]>> {
+        self.names[topic as usize].iter().cloned().collect()
+    }
+
+    /// What each shard must enrol, unless that would take the replica past `most`. `confirm` or
+    /// `give_up` must follow.
+    pub fn ask(
+        &mut self,
+        topic: Topic,
+        names: Args<'_>,
+        most: usize,
+    ) -> Option<Vec<(ShardId, Enrolment)>> {
+        let wanted = names.iter().map(weight).sum::<usize>();
+        let take_room = |total: usize| Some(total + wanted).filter(|&it| it <= most);
+        self.total.fetch_update(Relaxed, Relaxed, take_room).ok()?;
+        let names: Vec<Arc<[u8]>> = names.iter().map(Arc::from).collect();
+        let mut by_shard = vec![Vec::new(); self.audiences.shards().into()];
+        for name in &names {
+            self.audiences
+                .sources_of(topic, name)
+                .for_each(|it| by_shard[it.get()].push(Arc::clone(name)));
+        }
+        self.coming = Some((topic, names));
+        let involved = (0..).map(ShardId).zip(by_shard).filter(|(_, names)| !names.is_empty());
+        let enrolment = |names| Enrolment { inbox: Arc::clone(&self.inbox), topic, names };
+        Some(involved.map(|(shard, names)| (shard, enrolment(names))).collect())
+    }
+
+    /// Visits each name that was asked for, with the count once it is added.
+    pub fn confirm(&mut self, mut visit: impl FnMut(Topic, &[u8], usize)) {
+        let Some((topic, names)) = self.coming.take() else { return };
+        for name in names {
+            if !self.names[topic as usize].insert(Arc::clone(&name)) {
+                self.total.fetch_sub(weight(&name), Relaxed);
+            }
+            visit(topic, &name, self.count(topic));
+        }
+    }
+
+    /// Some shards may have enrolled what was asked for, and others not.
+    pub fn give_up(&mut self) {
+        let Some((topic, names)) = self.coming.take() else { return };
+        for name in names {
+            self.total.fetch_sub(weight(&name), Relaxed);
+            if !self.names[topic as usize].contains(&name) {
+                self.leave(topic, &name);
+            }
+        }
+    }
+
+    pub fn end(&mut self, topic: Topic, name: &[u8]) {
+        if self.names[topic as usize].remove(name) {
+            self.total.fetch_sub(weight(name), Relaxed);
+            self.leave(topic, name);
+        }
+    }
+
+    fn leave(&self, topic: Topic, name: &[u8]) {
+        for shard in self.audiences.sources_of(topic, name) {
+            self.audiences[shard].channels.leave(topic, name, &self.inbox);
+        }
+    }
+}
+
+impl Drop for Subscriptions {
+    fn drop(&mut self) {
+        self.give_up();
+        for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
+            self.names(topic).iter().for_each(|name| self.end(topic, name));
+        }
+    }
+}
