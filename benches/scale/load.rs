@@ -18,6 +18,8 @@ pub enum Writes {
     CreateAndDelete,
     /// A SET of a new key that expires in 50 ms.
     Expiring,
+    /// One more element of the key `large`, after these words.
+    Element(&'static [&'static str]),
 }
 
 pub fn key(mut number: u64) -> [u8; 16] {
@@ -46,6 +48,17 @@ pub fn write(cluster: &Cluster, ids: &[u32], writes: Writes, numbers: Range<u64>
 }
 
 fn pipeline(client: &mut Client, writes: Writes, numbers: Range<u64>) -> Result<()> {
+    if let Writes::Element(words) = writes {
+        for (element, digits) in numbers.clone().map(|it| (key(it), it.reverse_bits().to_string())) {
+            let words = words.iter().map(|&it| if it == "score" { &digits } else { it }.as_bytes());
+            client.queue(&Vec::from_iter(words.chain([&element[..]])));
+        }
+        return numbers.map(|_| client.receive()).try_for_each(|reply| {
+            let reply = reply?;
+            ensure!(reply.error_code().is_none(), "{} got {reply:?}", words[0]);
+            Ok(())
+        });
+    }
     let keys = if let Writes::SetAmong(keys) = writes { keys } else { u64::MAX };
     let words = if let Writes::Expiring = writes { 5 } else { 3 };
     for number in numbers.clone() {

@@ -23,6 +23,7 @@ Examples:
   cargo bench --bench scale -- keys --keys 100000 --shards 2
   cargo bench --bench scale -- overwrites --operations 1000000 --larsm /usr/bin/larsm";
 
+const ADDERS: [&[&str]; 3] = [&["RPUSH", "large"], &["ZADD", "large", "score"], &["XADD", "large", "*", "field"]];
 const HOT_KEYS: u64 = 1000;
 /// Time for the last snapshot to end, and for the allocator to return what is free.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -38,6 +39,8 @@ enum Experiment {
     Expiry,
     /// Bytes per key, restart, transfer, and the longest wait of a request
     Keys,
+    /// The longest wait of a request beside one very large list, sorted set or stream
+    Collections,
 }
 
 /// Measure three replicas with fsync on this host as their data grows, and print Markdown tables
@@ -58,6 +61,10 @@ struct Args {
     /// The numbers of keys to measure at
     #[arg(long, value_delimiter = ',', default_value = "1000000,10000000", value_parser = value_parser!(u64).range(1..))]
     keys: Vec<u64>,
+
+    /// The number of elements in a large key
+    #[arg(long, default_value_t = 10_000_000, value_parser = value_parser!(u64).range(1..))]
+    elements: u64,
 
     /// Shards in the cluster
     #[arg(long, default_value_t = 1)]
@@ -135,6 +142,15 @@ fn main() -> Result<()> {
              The waits are of single GETs and SETs, beside pipelined writes except in the transfer."
         );
     }
+    if args.wants(Experiment::Collections) {
+        println!(
+            "\n## One key of {} elements\n\n\
+             | Command | Memory per element | Longest wait: growing | snapshot | transfer | freeing |\n\
+             |---|---|---|---|---|---|",
+            args.elements
+        );
+        ADDERS.into_iter().try_for_each(|words| large_key(args.launch()?, words, args.elements))?;
+    }
     Ok(())
 }
 
@@ -191,20 +207,41 @@ fn many_keys(mut cluster: Cluster, keys: u64) -> Result<()> {
     let (transfer, transferring) =
         longest_wait_during(&addresses[..2], || start_and_read(&mut cluster, 3, keys))?;
 
-    let (_, snapshotting) = longest_wait_during(&addresses, || {
-        let (newest, mut next) = (*watch::snapshots(&cluster, 1)?.end(), 0);
-        while *watch::snapshots(&cluster, 1)?.start() <= newest {
-            write(&cluster, &all, writes, next..next + 100_000)?;
-            next += 100_000;
-        }
-        Ok(())
-    })?;
+    let (_, snapshotting) = longest_wait_during(&addresses, || write_a_snapshot(&cluster, writes))?;
     let [growing, snapshotting, transferring] =
         [growing, snapshotting, transferring].map(|wait| wait.as_millis());
     println!(
         "| {keys} | {} B | {restart:.2?} | {transfer:.2?} | {growing} ms | {snapshotting} ms | {transferring} ms |",
         memory / keys
     );
+    Ok(())
+}
+
+fn write_a_snapshot(cluster: &Cluster, writes: Writes) -> Result<()> {
+    let (newest, mut next) = (*watch::snapshots(cluster, 1)?.end(), 0);
+    while *watch::snapshots(cluster, 1)?.start() <= newest {
+        write(cluster, &[1, 2, 3], writes, next..next + 100_000)?;
+        next += 100_000;
+    }
+    Ok(())
+}
+
+fn large_key(mut cluster: Cluster, words: &'static [&'static str], elements: u64) -> Result<()> {
+    let (all, addresses) = ([1, 2, 3], cluster.client_addresses());
+    let grow = || write(&cluster, &all, Writes::Element(words), 0..elements);
+    let (_, growing) = longest_wait_during(&addresses, grow)?;
+    thread::sleep(SETTLING);
+    let memory = Usage::largest(&cluster, &all)?.memory;
+    let (_, snapshotting) = longest_wait_during(&addresses, || write_a_snapshot(&cluster, Writes::SetAmong(HOT_KEYS)))?;
+    cluster.wipe(3)?;
+    let (_, transferring) = longest_wait_during(&addresses[..2], || start_and_read(&mut cluster, 3, HOT_KEYS))?;
+    let (_, freeing) = longest_wait_during(&addresses, || {
+        ensure!(cluster.client(3)?.call(&["DEL", "large"])? == Reply::Integer(1), "the key was not copied");
+        thread::sleep(SETTLING);
+        Ok(())
+    })?;
+    let waits = [growing, snapshotting, transferring, freeing].map(|it| format!("{} ms", it.as_millis()));
+    println!("| {} | {} B | {} |", words[0], memory / elements, waits.join(" | "));
     Ok(())
 }
 

@@ -5,5 +5,6 @@ pub mod commands;
 pub mod keyspace;
 pub mod lobby;
 pub mod resp;
+pub mod script;
 pub mod server;
 pub mod session;

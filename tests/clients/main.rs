@@ -1,17 +1,22 @@
 //! What Redis clients see. The ignored tests need installed programs: `tests/clients/run` runs them.
 
+mod blocking;
 mod chance;
 mod cluster_mode;
 mod commands;
+mod connections;
 mod differential;
 mod floats;
 #[path = "../forms/mod.rs"]
 mod forms;
 mod limits;
 mod programs;
+mod pubsub;
 mod races;
 mod reference;
+mod scripts;
 mod shards;
+mod software;
 mod texts;
 mod transactions;
 mod wire;
@@ -62,12 +67,28 @@ fn call(client: &mut Client, line: &str) -> Reply {
     client.call(&words(line)).unwrap()
 }
 
+/// Sends a command without waiting for its reply.
+fn send(client: &mut Client, line: &str) {
+    client.queue(&words(line));
+    client.flush().unwrap();
+}
+
+#[track_caller]
+fn next_reply(client: &mut Client) -> String {
+    brief(&client.receive().unwrap())
+}
+
+#[track_caller]
+fn wait_for_info(client: &mut Client, line: &str) {
+    wait_until(line, || items(&call(client, "INFO")).concat().contains(&format!("{line}\r\n")));
+}
+
 /// A reply in a few words, and an error by its code.
 fn brief(reply: &Reply) -> String {
     match reply {
         Reply::Null => "nil".to_owned(),
         Reply::Error(_) => reply.error_code().unwrap().to_owned(),
-        Reply::Array(all) => format!("[{}]", all.iter().map(brief).collect::<Vec<_>>().join(" ")),
+        Reply::Array(all) | Reply::Push(all) => format!("[{}]", all.iter().map(brief).collect::<Vec<_>>().join(" ")),
         _ => items(reply).join(" "),
     }
 }

@@ -9,9 +9,9 @@ use larsm::internals::tools::harness::{Cluster, PATIENCE, Process};
 
 use crate::{call, launch, words};
 
-const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients/scripts");
+pub const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients/scripts");
 
-fn installed(path: &str) -> PathBuf {
+pub fn installed(path: &str) -> PathBuf {
     let dir = std::env::var_os("LARSM_CLIENTS").expect("run this through tests/clients/run");
     Path::new(&dir).join(path)
 }
@@ -82,6 +82,14 @@ fn redis_benchmark() {
         assert!(matches!(call(&mut client, "DBSIZE"), Reply::Integer(52..)));
         call(&mut client, "FLUSHALL");
     }
+}
+
+#[test]
+#[ignore = "needs redis-benchmark"]
+fn redis_benchmark_runs_all_its_default_tests() {
+    let cluster = launch();
+    let printed = run(&cluster, redis_tool("redis-benchmark", &cluster, 1, "-n 1000 --csv"), b"");
+    assert!(printed.contains("\n\"ZPOPMIN") && printed.contains("\n\"MSET") && !printed.contains("ERR"));
 }
 
 /// A script takes a mode, the pid of the first replica, and the addresses. In `failover` mode it

@@ -7,6 +7,8 @@ mod generator;
 mod geo;
 mod hyperloglog;
 mod lists;
+mod script_cases;
+mod scripts;
 mod sort;
 mod sorted_sets;
 mod streams;
@@ -22,4 +24,5 @@ pub const FAMILIES: &[&Family] = &[
     &hyperloglog::FAMILY,
     &geo::FAMILY,
     &sort::FAMILY,
+    &scripts::FAMILY,
 ];

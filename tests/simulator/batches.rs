@@ -5,16 +5,17 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use larsm::internals::tools::client::Reply;
+use larsm::internals::redis::commands::{Action, TABLE};
 
 use crate::commands::COMMANDS;
 use crate::faults::Trap;
 use crate::plan::Plan;
-use crate::run::simulate;
-use crate::verdict::{Coverage, story};
-use crate::world::World;
+use crate::medley;
+use crate::run::{Outcome, simulate};
+use crate::verdict::{Coverage, Violation};
 
 const QUICK_SEEDS: u64 = 1500;
+const QUICK_MEDLEYS: u64 = 300;
 const MAX_FAILURES: usize = 10;
 
 #[rustfmt::skip]
@@ -26,13 +27,20 @@ const RARE_PATHS: &[&str] = &[
     "void write", "aborted",
 ];
 
+type Simulate = fn(Plan) -> Result<Outcome, Violation>;
+
+/// `LARSM_MEDLEY=1` picks the other kind of run.
+fn chosen_run() -> Simulate {
+    if setting("LARSM_MEDLEY") == Some(1) { medley::simulate } else { simulate }
+}
+
 fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
 }
 
 /// Runs seeds from `first` on, until `count` have run or the time is up.
-fn run_seeds(first: u64, count: u64, time: Duration, threads: u64) -> Coverage {
+fn run_seeds(simulate: Simulate, first: u64, count: u64, time: Duration, threads: u64) -> Coverage {
     let (started, taken) = (Instant::now(), AtomicU64::new(0));
     let (total, failures) = (Mutex::new(Coverage::default()), Mutex::new(Vec::new()));
     let work = || {
@@ -69,7 +77,7 @@ fn run_seeds(first: u64, count: u64, time: Duration, threads: u64) -> Coverage {
 
 #[test]
 fn the_quick_batch_passes_and_takes_every_rare_path() {
-    let coverage = run_seeds(0, QUICK_SEEDS, Duration::MAX, 1);
+    let coverage = run_seeds(simulate, 0, QUICK_SEEDS, Duration::MAX, 1);
     let paths = RARE_PATHS.iter().copied().chain(Trap::ALL.map(|(_, name)| name));
     let paths = paths.chain(COMMANDS.iter().map(|(name, _)| *name));
     let missed: Vec<_> = paths.filter(|path| coverage.of(path) == 0).collect();
@@ -83,7 +91,7 @@ fn soak() {
     let time = seconds.or(count.is_none().then_some(60)).map_or(Duration::MAX, Duration::from_secs);
     let cores = std::thread::available_parallelism().map_or(1, |it| it.get() as u64);
     let first = setting("LARSM_SEED").unwrap_or_else(|| fastrand::u64(..1 << 40));
-    run_seeds(first, count.unwrap_or(u64::MAX), time, setting("LARSM_THREADS").unwrap_or(cores));
+    run_seeds(chosen_run(), first, count.unwrap_or(u64::MAX), time, setting("LARSM_THREADS").unwrap_or(cores));
 }
 
 #[test]
@@ -91,7 +99,7 @@ fn soak() {
 fn replay() {
     let plan = Plan::draw(setting("LARSM_SEED").unwrap_or(0));
     println!("{plan:?}");
-    match simulate(plan) {
+    match chosen_run()(plan) {
         Ok(outcome) => println!("{outcome:?}"),
         Err(violation) => panic!("{violation}"),
     }
@@ -106,28 +114,14 @@ fn a_seed_runs_the_same_way_every_time() {
     }
 }
 
+/// Whatever the storms' model does not know, the medleys must run.
 #[test]
-fn every_data_command_is_in_the_workload() {
-    story(|| {
-        let mut world = World::new(Plan::healthy(1, false));
-        world.await_service();
-        let table = world.call(0, "COMMAND");
-        let mut data_commands = Vec::new();
-        for entry in table.as_array().unwrap().iter().filter_map(Reply::as_array) {
-            let name = entry[0].as_str().unwrap();
-            let flags = entry[2].as_array().unwrap();
-            let touches_data =
-                flags.iter().any(|it| matches!(it.as_str(), Some("write" | "readonly")));
-            let docs = world.call(0, &format!("COMMAND DOCS {name}"));
-            let summary = docs.as_array().unwrap()[1].as_array().unwrap()[1].as_str().unwrap();
-            if touches_data && !summary.starts_with("Not supported") {
-                data_commands.push(name);
-            }
-        }
-        let mut simulated: Vec<_> = COMMANDS.iter().map(|(name, _)| *name).collect();
-        simulated.retain(|&name| !matches!(name, "set if" | "exec" | "watch"));
-        simulated.sort_unstable();
-        data_commands.sort_unstable();
-        assert_eq!(data_commands, simulated);
-    });
+fn the_quick_medleys_pass_and_every_data_command_is_in_some_run() {
+    let coverage = run_seeds(medley::simulate, 0, QUICK_MEDLEYS, Duration::MAX, 1);
+    let is_data = |action| matches!(action, &Action::Data(_));
+    let commands = TABLE.all().filter(|it| is_data(&it.action) || it.subcommands.iter().any(|it| is_data(&it.action)));
+    let names = commands.map(|it| it.name).filter(|name| !COMMANDS.iter().any(|it| it.0 == *name));
+    let paths = names.chain(["transfer", "subscriber dropped", "message heard", "still blocked", "wait timed out"]);
+    let missed: Vec<_> = paths.filter(|path| coverage.of(path) == 0).collect();
+    assert!(missed.is_empty(), "no seed reached {missed:?}");
 }

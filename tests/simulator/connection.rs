@@ -3,6 +3,9 @@
 //! They have no latency, which makes each operation's interval as short as it can be.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Wake;
 use std::time::Duration;
 
 use larsm::Failure;
@@ -12,7 +15,7 @@ use larsm::internals::redis::commands;
 use larsm::internals::redis::keyspace::Job;
 use larsm::internals::redis::lobby::Lobby;
 use larsm::internals::redis::session::Session;
-use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::client::{Reply, encode_command};
 
 use crate::clocks::{MS, Window};
 use crate::node::{Mail, SimReplica};
@@ -50,6 +53,22 @@ pub struct Connection {
     speaks_resp3: bool,
     session: Option<(usize, Session)>,
     waiting: Option<Waiting>,
+    /// Those that have come before a command that blocks has ended.
+    replies: Vec<Reply>,
+    /// The messages that it was pushed, with `Null` where it was closed.
+    heard: Vec<Reply>,
+    bell: Arc<Bell>,
+    deadline: Option<Duration>,
+}
+
+/// A session runs again only once this is rung, so that a lost wake-up shows.
+#[derive(Default)]
+struct Bell(AtomicBool);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 struct Host {
@@ -116,21 +135,6 @@ impl commands::Host for Host {
     }
 }
 
-fn encode<'a>(commands: impl Iterator<Item = &'a Words>) -> (Vec<u8>, usize) {
-    let (mut bytes, mut count) = (Vec::new(), 0);
-    let put = |bytes: &mut Vec<u8>, parts: &[&str]| {
-        parts.iter().for_each(|part| bytes.extend_from_slice(part.as_bytes()));
-    };
-    for command in commands {
-        put(&mut bytes, &["*", itoa::Buffer::new().format(command.len()), "\r\n"]);
-        for word in command {
-            put(&mut bytes, &["$", itoa::Buffer::new().format(word.len()), "\r\n", word, "\r\n"]);
-        }
-        count += 1;
-    }
-    (bytes, count)
-}
-
 impl World {
     fn host(&mut self, node: usize) -> Host {
         let lobby = self.lobby(node);
@@ -153,14 +157,15 @@ impl World {
     }
 
     /// Sends a pipeline to a running replica. Its exchange will turn up in `finished`.
-    pub fn request<'a>(
+    pub fn request<'a, W: AsRef<[u8]> + 'a>(
         &mut self,
         client: ClientId,
         node: usize,
-        commands: impl Iterator<Item = &'a Words>,
+        commands: impl Iterator<Item = &'a Vec<W>>,
     ) {
         assert!(self.nodes[node].is_running());
-        let (host, (bytes, commands)) = (self.host(node), encode(commands));
+        let (host, mut bytes) = (self.host(node), Vec::new());
+        let commands = commands.inspect(|it| encode_command(it, &mut bytes)).count();
         let mut window = Window::open(self.next_moment());
         window.watch(&self.clocks, self.now);
         let learned = self.ledgers.iter().map(|it| it.top().clone()).collect();
@@ -211,19 +216,62 @@ impl World {
         while let Some((shard, job)) = session.take_job() {
             self.post(Place { node, shard: shard.get() }, Mail::Job(client, job, self.now));
         }
-        if !session.awaits_jobs() {
-            let output = session.output.take_all();
-            let (mut output, mut replies) = (output.as_slice(), Vec::new());
-            while !output.is_empty() {
-                let reply = Reply::read(&mut output);
-                replies.push(reply.unwrap_or_else(|error| violated(Check::Reply, error)));
+        let connection = &mut self.connections[client.0];
+        connection.deadline = session.wake_with(&Arc::clone(&connection.bell).into());
+        let output = session.output.take_all();
+        let mut output = output.as_slice();
+        while !output.is_empty() {
+            match Reply::read(&mut output).unwrap_or_else(|error| violated(Check::Reply, error)) {
+                Reply::Push(parts) if parts[0].as_str().is_some_and(|it| it.ends_with("message")) => {
+                    connection.heard.push(Reply::Push(parts));
+                }
+                reply => connection.replies.push(reply),
             }
-            self.finish(client, replies);
         }
-        self.connections[client.0].session = Some((node, session));
+        let (is_idle, is_lost) = (!session.awaits_jobs(), session.fault().is_some());
+        let is_over = is_idle && !session.is_blocked();
+        connection.session = Some((node, session));
+        if is_idle && is_lost {
+            self.coverage.hit("subscriber dropped");
+            self.close(client);
+        } else if is_over {
+            self.finish(client);
+        }
     }
 
-    fn finish(&mut self, client: ClientId, replies: Vec<Reply>) {
+    /// Runs the sessions that have been woken, or whose time is up.
+    pub fn attend_to_sleepers(&mut self) {
+        for index in 0..self.connections.len() {
+            let Connection { session, bell, deadline, .. } = &self.connections[index];
+            let is_due = deadline.is_some_and(|it| it.as_micros() <= self.now.into());
+            if (bell.0.swap(false, Relaxed) || is_due) && session.is_some() {
+                self.advance_session(ClientId(index));
+            }
+        }
+    }
+
+    pub fn is_blocked(&self, client: ClientId) -> bool {
+        let session = &self.connections[client.0].session;
+        session.as_ref().is_some_and(|(_, it)| it.is_blocked() && !it.awaits_jobs())
+    }
+
+    pub fn take_heard(&mut self, client: ClientId) -> Vec<Reply> {
+        std::mem::take(&mut self.connections[client.0].heard)
+    }
+
+    /// None of its jobs may be with a shard. What has no reply yet gets the error `CLOSED`.
+    pub fn close(&mut self, client: ClientId) {
+        let connection = &mut self.connections[client.0];
+        connection.session = None;
+        connection.heard.push(Reply::Null);
+        if let Some(waiting) = &connection.waiting {
+            connection.replies.resize(waiting.commands, Reply::Error("CLOSED".into()));
+        }
+        self.finish(client);
+    }
+
+    fn finish(&mut self, client: ClientId) {
+        let replies = std::mem::take(&mut self.connections[client.0].replies);
         let Some(Waiting { commands, mut window, batches, .. }) =
             self.connections[client.0].waiting.take()
         else {
@@ -240,8 +288,10 @@ impl World {
     }
 
     pub fn drop_connections(&mut self, node: usize) {
-        for connection in &mut self.connections {
-            connection.session.take_if(|(to, _)| *to == node);
+        for index in 0..self.connections.len() {
+            if self.connections[index].session.as_ref().is_some_and(|(to, _)| *to == node) {
+                self.close(ClientId(index));
+            }
         }
     }
 
@@ -254,10 +304,10 @@ impl World {
     }
 
     /// Runs a pipeline to its end, on a connection of its own.
-    pub fn exchange<'a>(
+    pub fn exchange<'a, W: AsRef<[u8]> + 'a>(
         &mut self,
         node: usize,
-        commands: impl Iterator<Item = &'a Words>,
+        commands: impl Iterator<Item = &'a Vec<W>>,
     ) -> Exchange {
         let client = self.add_client(false);
         self.request(client, node, commands);

@@ -13,7 +13,11 @@ mod world;
 mod calm;
 mod commands;
 mod faults;
+#[path = "../forms/mod.rs"]
+#[expect(dead_code, reason = "some of it is for the comparison with Redis")]
+mod forms;
 mod meaning;
+mod medley;
 mod plan;
 mod run;
 mod traffic;
@@ -30,6 +34,7 @@ mod verdict;
 
 // The tests.
 mod batches;
+mod blocking;
 mod catching_up;
 mod full_disks;
 mod marking;

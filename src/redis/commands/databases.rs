@@ -53,8 +53,9 @@ fn wanted<'r>(
 fn scan(call: &mut Call<'_, '_>) -> Served {
     let ((from, options), mut found) = (scan_arguments(call.args)?, Vec::new());
     if call.is_replicated() {
+        call.db.shard(call.data.shards()).ok_or(CROSS_SHARD)?;
         // A script is to see no cursor, since those follow the layout of a replica's table.
-        return sorted_keys(call, &options).and_then(|names| page(call, 0, names));
+        return listed_keys(call, &options).and_then(|names| page(call, 0, names));
     }
     let shard = call.data.shard;
     let next = call.all_keys()?.scan(call.data.hasher, from, options.count, |it| found.push(it));
@@ -67,7 +68,7 @@ fn scan(call: &mut Call<'_, '_>) -> Served {
     page(call, cursor, names)
 }
 
-fn sorted_keys<'a>(call: &mut Call<'a, '_>, options: &ScanOptions<'_>) -> Served<Vec<&'a [u8]>> {
+fn listed_keys<'a>(call: &mut Call<'a, '_>, options: &ScanOptions<'_>) -> Served<Vec<&'a [u8]>> {
     let all = call.all_keys()?.iter(call.data.hasher);
     let mut names = wanted(call, all, options, usize::MAX)?;
     if call.is_replicated() {
@@ -79,14 +80,14 @@ fn sorted_keys<'a>(call: &mut Call<'a, '_>, options: &ScanOptions<'_>) -> Served
 }
 
 fn keys(call: &mut Call<'_, '_>) -> Served {
-    let names = sorted_keys(call, &ScanOptions::matching(call.args.at(0)))?;
+    let names = listed_keys(call, &ScanOptions::matching(call.args.at(0)))?;
     call.reply.array(names.len());
     names.into_iter().try_for_each(|name| call.element(Some(name)))
 }
 
 fn randomkey(call: &mut Call<'_, '_>) -> Served {
     if call.is_replicated() {
-        let names = sorted_keys(call, &ScanOptions::matching(b"*"))?;
+        let names = listed_keys(call, &ScanOptions::matching(b"*"))?;
         return call.element(names.get(call.chance().below(names.len())).copied());
     }
     let all = call.all_keys()?.around(call.data.hasher, call.chance().any());

@@ -27,7 +27,7 @@ pub const GROUP: Group = Group { title: "Lists", name: "list", commands: &[
     change("ltrim", 4, "key start stop", "Keeps only a range.", ltrim),
     blocking(change("blpop", -3, "key [key ...] timeout", "LPOP from the first list that has an element, or waits for one.", |edit| pop_first(edit, End::Head))).on(Keys::Between(0, 1)),
     blocking(change("brpop", -3, "key [key ...] timeout", "The same, for RPOP.", |edit| pop_first(edit, End::Tail))).on(Keys::Between(0, 1)),
-    blocking(change("blmpop", -5, "timeout numkeys key [key ...] LEFT|RIGHT [COUNT n]", "LMPOP, or waits.", |edit| lmpop(edit, 1)))
+    change("blmpop", -5, "timeout numkeys key [key ...] LEFT|RIGHT [COUNT n]", "LMPOP, or waits.", |edit| lmpop(edit, 1))
         .blocking(|args| seconds(args.at(0)).map(Some)).checked(|args| MultiPop::parse(args.skip(1), ENDS).map(drop)).on(Keys::Counted(1)),
     blocking(change("blmove", 6, "source destination LEFT|RIGHT LEFT|RIGHT timeout", "LMOVE, or waits.", |edit| relocate(edit, ends(edit.args)?)))
         .checked(|args| ends(args).map(drop)).on(Keys::Leading(2)),

@@ -29,6 +29,7 @@ mod pubsub;
 pub mod routing;
 mod row;
 mod scanning;
+mod scripting;
 mod server;
 mod sets;
 mod sort;
@@ -45,6 +46,7 @@ pub use context::{Client, Host, Node, Preferences, Queue, REDIS_VERSION, Watch};
 pub use pubsub::confirm_subscriptions;
 pub use row::{Action, Command, Data, Local, Merge, Route};
 use row::{Group, Table};
+use scripting::Callable;
 pub use syntax::{CROSS_SHARD, Outcome, one_shard};
 #[cfg(feature = "internals")]
 pub use {expiry::Expiry, members::Listing};
@@ -69,6 +71,7 @@ const GROUPS: &[Group] = &[
     objects::GROUP,
     counters::GROUP,
     transactions::GROUP,
+    <All as Callable>::GROUP,
     pubsub::GROUP,
     connection::GROUP,
     clients::GROUP,
@@ -79,6 +82,14 @@ const GROUPS: &[Group] = &[
 ];
 
 pub static TABLE: LazyLock<Table> = LazyLock::new(|| Table::of(GROUPS));
+
+struct All;
+
+impl Callable for All {
+    fn table() -> &'static Table {
+        &TABLE
+    }
+}
 
 /// An empty store that runs these commands.
 pub fn new_store(hash_seed: u64) -> Store {

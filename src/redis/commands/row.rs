@@ -277,7 +277,7 @@ impl Command {
         self
     }
 
-    /// For a command that calls `wait_for`. No script may make it block.
+    /// For a command that calls `wait_for`. In a transaction or a script it does not block.
     pub const fn blocking(mut self, timeout: Timeout) -> Self {
         self.data().timeout = Some(timeout);
         self

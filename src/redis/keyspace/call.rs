@@ -36,6 +36,7 @@ pub struct Findings {
     pub is_aborted: bool,
     /// Present while a command runs that may block.
     pub wait: Option<Box<Wait>>,
+    script_steps: u64,
 }
 
 /// One command on one shard. It knows nothing of the connection, or of who else may have sent it.
@@ -157,6 +158,11 @@ impl<'a> Call<'a, '_> {
     #[inline]
     pub fn charge(&mut self, steps: usize) {
         self.work = self.work.saturating_add(steps as u64);
+    }
+
+    /// What the job's scripts have used.
+    pub fn script_steps(&mut self) -> &mut u64 {
+        &mut self.findings.script_steps
     }
 
     /// Runs another read as part of this one. Returns its outcome, and the work that it charged.

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::audience::Audiences;
 use super::database::Db;
@@ -67,6 +68,10 @@ impl Data {
 
     pub fn shards(&self) -> u16 {
         self.audiences.shards()
+    }
+
+    pub(super) fn report_scripts(&self) {
+        self.audiences[self.shard].scripts.store(self.scripts.count(), Relaxed);
     }
 
     /// Whether a key belongs in this shard.

@@ -185,11 +185,13 @@ impl<'d, 't> Editor<'d, 't> {
     pub fn keep_script(&mut self, script: Stored<&[u8]>) {
         self.note(&script.id.0, script.was_loaded.into());
         self.data.scripts.keep(script);
+        self.data.report_scripts();
     }
 
     pub fn forget_scripts(&mut self) {
         self.note(b"scripts", 0);
         self.data.scripts = Scripts::default();
+        self.data.report_scripts();
     }
 
     /// For a command that is about to make more bytes than it carries.

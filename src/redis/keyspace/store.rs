@@ -89,6 +89,7 @@ impl Store {
     fn announce_if_copied(&self) {
         if self.is_fresh_copy.take() {
             self.data.audiences[self.data.shard].channels.lose_all();
+            self.data.report_scripts();
             self.offer_all_keys();
         }
     }

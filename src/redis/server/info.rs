@@ -238,6 +238,7 @@ impl Host for View<'_> {
             host::resident_bytes(),
             self.config.max_memory.unwrap_or(0),
         );
+        let scripts = self.lobby().audiences.iter().map(|it| it.scripts.load(Relaxed));
         let peak = 1024 * usage().ru_maxrss as u64;
         let memory = lines(&[
             ("used_memory", &used),
@@ -253,6 +254,8 @@ impl Host for View<'_> {
                 "mem_fragmentation_ratio",
                 &format_args!("{:.2}", resident as f64 / used.max(1) as f64),
             ),
+            ("used_memory_lua", &0),
+            ("number_of_cached_scripts", &scripts.max().unwrap_or(0)),
             ("larsm_payload_bytes", &shards.iter().map(|it| it.payload_bytes).sum::<usize>()),
         ]);
         let totals = lines(&[

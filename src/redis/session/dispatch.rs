@@ -95,6 +95,9 @@ fn send(
         is_full: is_full_for(&data.op, host),
         ..Framing::default()
     };
+    if matches!(data.route, Route::Everywhere(_)) && data.op.name == "script|flush" {
+        client.spread_scripts.clear();
+    }
     match (only_shard(data, operands, db, host.shards()), data.route) {
         (Ok(home), Route::Channel) => {
             let shard = round.shard_to_publish(home);

@@ -8,6 +8,7 @@ mod waiting;
 
 use std::ops::Index;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 pub use channels::{Channels, Enrolment, Message, Topic};
 pub use inbox::Inbox;
@@ -19,6 +20,8 @@ use crate::lattice::ShardId;
 pub struct Audience {
     pub waiting: Arc<Waiting>,
     pub channels: Channels,
+    /// How many the shard knows, for INFO.
+    pub scripts: AtomicUsize,
 }
 
 /// One for each shard.

@@ -1,0 +1,90 @@
+//! Messages, across replicas and shards.
+
+use std::thread;
+
+use larsm::internals::tools::client::Reply;
+use larsm::internals::tools::harness::ClusterSpec;
+
+use crate::{assert_error, assert_replies, call, clients, launch, launch_with, next_reply, pipeline, send, spec, wait_for_info};
+
+#[test]
+fn subscribers_on_every_replica_hear_one_order_however_messages_are_sent() {
+    const EACH: usize = 60;
+    let cluster = launch();
+    let mut subscribers = clients(&cluster);
+    for subscriber in &mut subscribers {
+        assert_replies(subscriber, "SUBSCRIBE news", "[subscribe news 1]");
+    }
+    let ways = [
+        "PUBLISH news TEXT",
+        "SET KEY 1; PUBLISH news TEXT",
+        "MULTI; INCR KEY; PUBLISH news TEXT; EXEC",
+        "SELECT 7; MULTI; INCR KEY; PUBLISH news TEXT; EXEC",
+        "EVAL redis.call('publish','news',ARGV[1]) 1 KEY TEXT",
+    ];
+    thread::scope(|scope| {
+        for (way, script) in ways.into_iter().enumerate() {
+            let mut client = cluster.client(1 + way as u32 % 3).unwrap();
+            scope.spawn(move || {
+                for number in 0..EACH {
+                    let script = script.replace("KEY", &format!("key{number}"));
+                    let replies = pipeline(&mut client, &script.replace("TEXT", &format!("{way}:{number:02}")));
+                    assert!(replies.iter().all(|it| it.error_code().is_none()), "{replies:?}");
+                }
+            });
+        }
+    });
+    let heard = subscribers.map(|mut it| Vec::from_iter((0..ways.len() * EACH).map(|_| next_reply(&mut it))));
+    assert!(heard[0] == heard[1] && heard[0] == heard[2]);
+    for way in 0..ways.len() {
+        let own = heard[0].iter().filter(|it| it.starts_with(&format!("[message news {way}:"))).cloned();
+        assert!(own.eq((0..EACH).map(|number| format!("[message news {way}:{number:02}]"))));
+    }
+}
+
+#[test]
+fn each_kind_of_subscription_has_its_own_messages_and_counts() {
+    let cluster = launch();
+    let ([mut near, mut far, _], mut subscriber) = (clients(&cluster), cluster.client(1).unwrap());
+    assert_replies(
+        &mut subscriber,
+        "SUBSCRIBE ab; PSUBSCRIBE a*; SSUBSCRIBE ab; GET key; PING",
+        "[subscribe ab 1]; [psubscribe a* 2]; [ssubscribe ab 1]; ERR; [pong ]",
+    );
+    let questions = "PUBSUB CHANNELS; PUBSUB NUMSUB ab; PUBSUB NUMPAT; PUBSUB SHARDCHANNELS b*; PUBSUB SHARDNUMSUB ab";
+    assert_replies(&mut near, questions, "[ab]; [ab 1]; 1; []; [ab 1]");
+    assert_replies(&mut far, "PUBLISH ab one; SPUBLISH ab two", "0; 0");
+    assert_replies(&mut near, "PUBLISH ax three", "1");
+    send(&mut subscriber, "UNSUBSCRIBE");
+    let mut heard = [(); 5].map(|()| next_reply(&mut subscriber));
+    heard[..4].sort();
+    let expected = ["[message ab one]", "[pmessage a* ab one]", "[pmessage a* ax three]", "[smessage ab two]", "[unsubscribe ab 1]"];
+    assert_eq!(heard, expected);
+    assert_replies(&mut subscriber, "RESET; GET key", "RESET; nil");
+    assert_replies(&mut near, questions, "[]; [ab 0]; 0; []; [ab 0]");
+
+    call(&mut subscriber, "HELLO 3");
+    assert_replies(&mut subscriber, "SUBSCRIBE ab; GET key; PING", "[subscribe ab 1]; nil; PONG");
+    call(&mut far, "PUBLISH ab four");
+    assert_eq!(subscriber.receive().unwrap(), Reply::Push(["message", "ab", "four"].map(Reply::bulk).into()));
+    drop(subscriber);
+    wait_for_info(&mut near, "pubsub_channels:0");
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_is_dropped_and_too_many_subscriptions_are_refused() {
+    let extra_config = "max_subscriber_buffer = \"1MiB\"\nmax_subscriptions = 3".into();
+    let cluster = launch_with(ClusterSpec { extra_config, ..spec() });
+    let [mut publisher, mut deaf, mut keen] = [1; 3].map(|id| cluster.client(id).unwrap());
+    call(&mut deaf, "SUBSCRIBE news");
+    assert_error(&call(&mut keen, "SUBSCRIBE a b c"), "ERR", "max_subscriptions");
+    call(&mut keen, "SUBSCRIBE news");
+    let text = "x".repeat(200_000);
+    for _ in 0..200 {
+        call(&mut publisher, &format!("PUBLISH news {text}"));
+        assert!(next_reply(&mut keen).ends_with("xx]"));
+    }
+    wait_for_info(&mut publisher, "larsm_clients_dropped:1");
+    assert!(std::iter::from_fn(|| deaf.receive().ok()).count() < 200);
+    assert_replies(&mut keen, "SUBSCRIBE a; SUBSCRIBE b", "[subscribe a 2]; [subscribe b 3]");
+}

@@ -1,0 +1,114 @@
+//! Publishers and subscribers: all subscribers get a channel's messages in one order, and miss none
+//! unless they are disconnected.
+
+use larsm::internals::tools::client::Reply;
+
+use super::{Troupe, command};
+use crate::forms::Command;
+use crate::verdict::{Check, violated};
+use crate::world::World;
+
+const PUBLISHERS: usize = 3;
+pub const CLIENTS: usize = PUBLISHERS + 4;
+
+const RELAY: &str = "redis.call('incr',KEYS[1])redis.call('publish','news',ARGV[1])";
+
+struct Message {
+    /// In the troupe's own count of events.
+    sent: usize,
+    acknowledged: Option<usize>,
+    was_refused: bool,
+}
+
+/// What one subscription has heard, from when it was confirmed.
+#[derive(Default)]
+struct Spell {
+    asked: usize,
+    confirmed: usize,
+    heard: Vec<usize>,
+}
+
+#[derive(Default)]
+pub struct Audience {
+    events: usize,
+    messages: Vec<Message>,
+    under_way: [usize; CLIENTS],
+    current: [Option<Spell>; CLIENTS],
+    ended: Vec<Spell>,
+}
+
+impl Troupe for Audience {
+    fn next(&mut self, index: usize, is_ending: bool, world: &mut World) -> Vec<Command> {
+        self.events += 1;
+        if is_ending || self.current[index].is_some() {
+            return Vec::new();
+        } else if index >= PUBLISHERS {
+            self.under_way[index] = self.events;
+            return vec![command(if world.random.bool() { "SUBSCRIBE news" } else { "PSUBSCRIBE n*s" })];
+        }
+        let (number, key) = (self.messages.len(), format!("published{}", world.random.u8(..4)));
+        self.messages.push(Message { sent: self.events, acknowledged: None, was_refused: false });
+        self.under_way[index] = number;
+        let (publish, incr) = (format!("PUBLISH news {number}"), format!("INCR {key}"));
+        let script = format!("EVAL {RELAY} 1 {key} {number}");
+        let ways: [&[&str]; 4] = [&[&publish], &[&incr, &publish], &["MULTI", &incr, &publish, "EXEC"], &[&script]];
+        ways[world.random.usize(..4)].iter().map(|it| command(it)).collect()
+    }
+
+    fn on_replies(&mut self, index: usize, _: &[Command], replies: &[Reply], _: &mut World) {
+        self.events += 1;
+        let under_way = self.under_way[index];
+        match replies.last().unwrap().error_code() {
+            None if index >= PUBLISHERS => {
+                self.current[index] = Some(Spell { asked: under_way, confirmed: self.events, heard: Vec::new() });
+            }
+            None => self.messages[under_way].acknowledged = Some(self.events),
+            Some("TIMEOUT") => {}
+            Some(_) if index < PUBLISHERS => self.messages[under_way].was_refused = true,
+            Some(_) => {}
+        }
+    }
+
+    fn on_heard(&mut self, index: usize, heard: Reply) {
+        let Reply::Push(parts) = heard else { return self.ended.extend(self.current[index].take()) };
+        let number = parts.last().and_then(Reply::as_str).and_then(|it| it.parse().ok()).unwrap();
+        match &mut self.current[index] {
+            Some(spell) => spell.heard.push(number),
+            None => violated(Check::Reply, "a message came without a subscription"),
+        }
+    }
+
+    fn stays(&self, index: usize) -> bool {
+        self.current[index].is_some()
+    }
+
+    fn check(&mut self, world: &mut World) {
+        let fail = |what: String| violated(Check::Linearizability, what);
+        let lasting = self.current.iter().flatten();
+        for spell in lasting.clone() {
+            let is_owed = |it: &Message| it.acknowledged.is_some() && it.sent > spell.confirmed;
+            let mut owed = (0..self.messages.len()).filter(|&it| is_owed(&self.messages[it]));
+            if let Some(number) = owed.find(|it| !spell.heard.contains(it)) {
+                fail(format!("a subscriber missed message {number}: {:?}", spell.heard));
+            }
+        }
+        for spell @ Spell { heard, .. } in lasting.clone().chain(&self.ended) {
+            world.coverage.add("message heard", heard.len() as u64);
+            world.coverage.add("publish", heard.len() as u64);
+            for (at, &number) in heard.iter().enumerate() {
+                let Message { acknowledged, was_refused, .. } = self.messages[number];
+                let began = heard[..at].iter().map(|&it| self.messages[it].sent).fold(spell.asked, usize::max);
+                if was_refused || heard[..at].contains(&number) || acknowledged.is_some_and(|it| it < began) {
+                    fail(format!("message {number} has no place in {heard:?}"));
+                }
+            }
+            // From a message that both heard, they go on alike.
+            for other in lasting.clone().chain(&self.ended).map(|it| &it.heard) {
+                let start = heard.first().and_then(|first| other.iter().position(|it| it == first));
+                if start.is_some_and(|start| heard.iter().zip(&other[start..]).any(|(a, b)| a != b)) {
+                    fail(format!("one subscriber heard {heard:?}, and another {other:?}"));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Everything that a cluster at rest holds must read the same on each replica, and in a cluster that
+//! is restored from its backup.
+
+use larsm::internals::redis::commands::new_store;
+use larsm::internals::redis::keyspace::read_backup;
+use larsm::internals::storage::backup::BackupWriter;
+use larsm::internals::tools::client::Reply;
+
+use super::command;
+use crate::forms::Command;
+use crate::plan::Plan;
+use crate::verdict::{Check, violated};
+use crate::world::World;
+
+const READS: &[&str] = &[
+    "TYPE key", "PEXPIRETIME key", "GET key", "HGETALL key", "SMEMBERS key", "LRANGE key 0 -1",
+    "ZRANGE key 0 -1 WITHSCORES", "ZSCAN key 0", "XINFO STREAM key FULL COUNT 0", "MEMORY USAGE key",
+    "OBJECT ENCODING key",
+];
+
+/// The reads, each with its reply.
+fn read_all(world: &mut World, node: usize) -> Vec<(Command, Reply)> {
+    let mut reads = Vec::new();
+    for db in [0, 1, 5, 9] {
+        let select = command(&format!("SELECT {db}"));
+        let listing = world.exchange(node, [select.clone(), command("KEYS *")].iter()).replies;
+        let mut keys: Vec<_> = listing[1].as_array().unwrap().iter().filter_map(Reply::as_bytes).collect();
+        keys.sort_unstable();
+        reads.push(select);
+        for (key, read) in keys.iter().flat_map(|key| READS.iter().map(move |read| (key, read))) {
+            reads.push(read.split(' ').map(|it| if it == "key" { key.to_vec() } else { it.into() }).collect());
+        }
+    }
+    let replies = world.exchange(node, reads.iter()).replies;
+    reads.into_iter().zip(replies).collect()
+}
+
+fn require_same(a: &[(Command, Reply)], b: &[(Command, Reply)], what: &str) {
+    if a != b {
+        violated(Check::Agreement, format!("{what} differs: {:?}", a.iter().zip(b).find(|(a, b)| a != b)));
+    }
+}
+
+fn back_up(world: &mut World) -> Vec<u8> {
+    let mut file = BackupWriter::new(Vec::new(), 7);
+    for shard in 0..world.plan.shards {
+        let chunks = (0..).map(|index| world.call(0, &format!("larsm.export {shard} 7 {index}")));
+        for chunk in chunks.map_while(|it| it.as_bytes().map(<[u8]>::to_vec)) {
+            file.chunk(&chunk).expect("it is in memory");
+        }
+    }
+    file.finish().expect("it is in memory")
+}
+
+pub fn check(world: &mut World) {
+    let first = read_all(world, 0);
+    for node in 1..world.plan.replicas {
+        require_same(&first, &read_all(world, node), &format!("replica {node}"));
+    }
+    let (file, shards) = (back_up(world), world.random.usize(1..=3));
+    let mut other = World::new(Plan { shards, ..Plan::healthy(1, world.random.bool()) });
+    let mut stores: Vec<_> = (0..shards).map(|_| Some(new_store(1))).collect();
+    let seed = read_backup(&*file, &mut stores).unwrap_or_else(|it| violated(Check::Storage, it));
+    other.nodes[0].restored = Some((stores, seed));
+    // Before every deadline, so that nothing more expires there.
+    other.set_clock(0, -1_000_000);
+    other.await_service();
+    require_same(&first, &read_all(&mut other, 0), "the restored cluster");
+}
