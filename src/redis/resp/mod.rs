@@ -7,7 +7,7 @@ mod parser;
 mod reply;
 
 pub use args::{Args, Span};
-pub use double::parse_double;
+pub use double::{DoubleText, parse_double, parse_double_leniently};
 #[cfg(feature = "internals")]
 pub use parser::Refusal;
 pub use parser::{Parsed, Parser};

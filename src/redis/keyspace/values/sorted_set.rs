@@ -1,25 +1,281 @@
-//! A sorted set.
+//! A sorted set: its members in the order of score and then name, and for a large one an index from
+//! name to score.
+//!
+//! It becomes large where Redis leaves its listpack, and stays so. That shows in the order of a
+//! scan, and in that only a large one can hold a score of -0. Snapshots therefore keep the layout.
+
+use std::ops::Range;
 
 use super::kind::Kind;
+use super::members::Members;
 use super::sequence::Sequence;
 use super::structure::{Bookmark, Structure};
-use crate::base::codec::Malformed;
+use crate::base::codec::{Malformed, Put, Reader};
+
+const SMALL_MEMBERS: usize = 128;
+const SMALL_NAME_BYTES: usize = 64;
+
+/// A name and its score, which is never NaN.
+pub type Scored<'a> = (&'a [u8], f64);
 
 #[derive(Clone, Default)]
-pub struct SortedSet(Sequence);
+pub struct SortedSet {
+    /// Each item is a [`PackedScore`] and then a name.
+    order: Sequence,
+    /// Each value is a [`PackedScore`].
+    index: Option<Box<Members>>,
+}
+
+/// A count, and so many of a double's bytes from the top. The others are zero, as most are in a
+/// whole number.
+struct PackedScore([u8; 9]);
+
+impl PackedScore {
+    #[inline]
+    fn new(score: f64) -> Self {
+        let mut packed = [8 - score.to_bits().trailing_zeros() as u8 / 8; 9];
+        packed[1..].copy_from_slice(&score.to_be_bytes());
+        Self(packed)
+    }
+
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        &self.0[..1 + usize::from(self.0[0])]
+    }
+}
+
+#[inline]
+fn name_in(item: &[u8]) -> &[u8] {
+    &item[1 + usize::from(item[0])..]
+}
+
+#[inline]
+fn score_in(item: &[u8]) -> f64 {
+    let (count, rest) = (usize::from(item[0]), &item[1..]);
+    let bits = match rest.first_chunk() {
+        Some(bytes) => u64::from_be_bytes(*bytes),
+        None => rest.iter().rev().fold(0, |bits, &byte| bits >> 8 | u64::from(byte) << 56),
+    };
+    f64::from_bits(bits & !u64::MAX.unbounded_shr(8 * count as u32))
+}
+
+#[inline]
+fn unpack(item: &[u8]) -> Scored<'_> {
+    (name_in(item), score_in(item))
+}
+
+#[inline]
+fn precedes((name, score): Scored<'_>, (other_name, other_score): Scored<'_>) -> bool {
+    score < other_score || score == other_score && name < other_name
+}
+
+fn index_of(order: &Sequence, seed: u64) -> Box<Members> {
+    let mut index = Box::new(Members::with_layout(Some(seed)));
+    for item in order.iter() {
+        let (score, name) = item.split_at(item.len() - name_in(item).len());
+        index.put(Kind::Hash, (name, score), seed);
+    }
+    index
+}
+
+impl SortedSet {
+    /// Puts members into the order that a sorted set has.
+    pub fn sort(members: &mut [Scored<'_>]) {
+        // Adding zero makes 0 of -0.
+        members.sort_unstable_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then(a.0.cmp(b.0)));
+    }
+
+    /// For distinct names that are in order. `seed` is used if they make it large.
+    pub fn of_sorted(members: &[Scored<'_>], seed: u64) -> Self {
+        let is_large =
+            members.len() > SMALL_MEMBERS || members.iter().any(|it| it.0.len() > SMALL_NAME_BYTES);
+        let mut set = Self::default();
+        set.index = is_large.then(|| index_of(&set.order, seed));
+        members.iter().for_each(|&member| set.insert(set.len(), member));
+        set
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.index.is_some()
+    }
+
+    #[inline]
+    pub fn score(&self, name: &[u8]) -> Option<f64> {
+        match &self.index {
+            Some(index) => index.get(name).map(score_in),
+            None => self.order.iter().find(|it| name_in(it) == name).map(score_in),
+        }
+    }
+
+    pub fn rank(&self, name: &[u8]) -> Option<usize> {
+        match &self.index {
+            Some(index) => Some(self.count_before((name, score_in(index.get(name)?)))),
+            None => self.order.iter().position(|it| name_in(it) == name),
+        }
+    }
+
+    pub fn nth(&self, rank: usize) -> Option<Scored<'_>> {
+        self.order.get(rank).map(unpack)
+    }
+
+    #[inline]
+    fn count_before(&self, member: Scored<'_>) -> usize {
+        self.order.partition_point(|it| precedes(unpack(it), member))
+    }
+
+    pub fn count_below(&self, score: f64, includes_equal: bool) -> usize {
+        self.order.partition_point(|it| {
+            let other = score_in(it);
+            other < score || includes_equal && other == score
+        })
+    }
+
+    /// The number of names that are `is_before`. Where scores differ the names may be in any order,
+    /// and the answer then means little, but it does not depend on the shape of the tree.
+    pub fn count_names(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
+        if self.order.get(0).map(score_in) == self.order.last().map(score_in) {
+            return self.order.partition_point(|it| is_before(name_in(it)));
+        }
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            let is_passed = self.nth(middle).is_some_and(|it| is_before(it.0));
+            (low, high) = if is_passed { (middle + 1, high) } else { (low, middle) };
+        }
+        low
+    }
+
+    /// The members at a range of ranks, which may reach past the end.
+    pub fn walk(&self, ranks: Range<usize>, is_reversed: bool) -> impl Iterator<Item = Scored<'_>> {
+        self.order.walk(ranks, is_reversed).map(unpack)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Scored<'_>> {
+        self.order.iter().map(unpack)
+    }
+
+    /// As [`Members::scan`].
+    pub fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Scored<'a>) -> bool) -> Option<u64> {
+        let Some(index) = &self.index else {
+            self.iter().for_each(|member| _ = visit(member));
+            return None;
+        };
+        index.scan(from, |(name, score)| visit((name, score_in(score))))
+    }
+
+    #[inline]
+    fn insert(&mut self, rank: usize, (name, score): Scored<'_>) {
+        let score = PackedScore::new(if self.is_large() { score } else { score + 0.0 });
+        self.order.insert(rank, &[score.bytes(), name]);
+        if let Some(index) = &mut self.index {
+            index.put(Kind::Hash, (name, score.bytes()), 0);
+        }
+    }
+
+    /// Says whether the name is new. The score must not be NaN. `seed` is used if this makes it large.
+    pub fn put(&mut self, name: &[u8], score: f64, seed: u64) -> bool {
+        let before = self.score(name);
+        self.rescore((name, score), before, seed);
+        before.is_none()
+    }
+
+    /// As `put`, for a caller that has just got `before` from `score`.
+    #[inline]
+    pub fn rescore(&mut self, member @ (name, score): Scored<'_>, before: Option<f64>, seed: u64) {
+        match before {
+            Some(before) if before == score => return,
+            Some(before) => {
+                let rank = self.count_before((name, before));
+                self.order.remove(rank..rank + 1);
+            }
+            None if self.has_room_for(name) => {}
+            None => self.index = Some(index_of(&self.order, seed)),
+        }
+        self.insert(self.count_before(member), member);
+    }
+
+    /// In the layout that it has.
+    #[inline]
+    fn has_room_for(&self, name: &[u8]) -> bool {
+        self.is_large() || self.len() < SMALL_MEMBERS && name.len() <= SMALL_NAME_BYTES
+    }
+
+    /// Says whether it was there.
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        let Some(rank) = self.rank(name) else { return false };
+        self.order.remove(rank..rank + 1);
+        if let Some(index) = &mut self.index {
+            index.remove(name);
+        }
+        true
+    }
+
+    /// For ranks that it has. The work is that of the members which go or of those which stay,
+    /// whichever are fewer.
+    pub fn remove_ranks(&mut self, ranks: Range<usize>) {
+        let Some(index) = &mut self.index else { return self.order.remove(ranks) };
+        if ranks.len() > self.order.len() / 2 {
+            self.order.remove(ranks);
+            *index = index_of(&self.order, index.seed().unwrap_or_default());
+        } else {
+            self.order.walk(ranks.clone(), false).for_each(|it| _ = index.remove(name_in(it)));
+            self.order.remove(ranks);
+        }
+    }
+
+    fn seed(&self) -> Option<u64> {
+        self.index.as_ref()?.seed()
+    }
+}
 
 impl Structure for SortedSet {
     const KIND: Kind = Kind::SortedSet;
+
+    #[inline]
     fn len(&self) -> usize {
-        self.0.len()
+        self.order.len()
     }
+
+    #[inline]
     fn bytes(&self) -> usize {
-        self.0.bytes()
+        self.order.bytes() + self.index.as_ref().map_or(0, |it| it.bytes())
     }
+
+    /// Each part has 0, or 1 and the index's seed, and then items in their order.
     fn export(&self, from: Bookmark, out: &mut Vec<u8>, enough: usize) -> Option<Bookmark> {
-        self.0.export(from, out, enough)
+        out.push(self.is_large().into());
+        self.seed().into_iter().for_each(|seed| out.put_u64(seed));
+        self.order.export(from, out, enough)
     }
+
     fn import(&mut self, part: &[u8]) -> Result<(), Malformed> {
-        self.0.import(part)
+        let mut reader = Reader(part);
+        let seed = match reader.u8()? {
+            0 => None,
+            1 => Some(reader.u64()?),
+            _ => return Err(Malformed),
+        };
+        if self.is_empty() {
+            self.index = seed.map(|seed| index_of(&self.order, seed));
+        } else if seed != self.seed() {
+            return Err(Malformed);
+        }
+        let last = self.order.last().map(<[u8]>::to_vec);
+        let mut last = last.as_deref().map(unpack);
+        while !reader.is_empty() {
+            let item = reader.bytes()?;
+            let is_whole = item.first().is_some_and(|&it| usize::from(it) < item.len().min(9));
+            let member @ (name, score) = is_whole.then(|| unpack(item)).ok_or(Malformed)?;
+            let is_next = !score.is_nan() && last.is_none_or(|last| precedes(last, member));
+            if !is_next || !self.has_room_for(name) || self.score(name).is_some() {
+                return Err(Malformed);
+            }
+            self.insert(self.len(), member);
+            last = Some(member);
+        }
+        Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests;
