@@ -4,7 +4,7 @@ use super::float::Float;
 use super::members::{self, Listing};
 use super::numbers::{float, sum};
 use super::row::{Group, change, read, write};
-use super::syntax::{SYNTAX, in_pairs, integer};
+use super::syntax::{in_pairs, integer};
 use crate::redis::keyspace::Kind::Hash;
 use crate::redis::keyspace::{Call, Edit, Editor, Members, Served};
 use crate::redis::resp::{Args, parse_integer};
@@ -99,14 +99,6 @@ fn all(call: &mut Call<'_, '_>, listing: Listing) -> Served {
 }
 
 fn hrandfield(call: &mut Call<'_, '_>) -> Served {
-    let size = (call.args.len() > 1).then(|| members::sample_size(call.args.at(1))).transpose()?;
-    let listing = match call.args.len() {
-        ..=2 => Listing::Names,
-        3 if call.args.is(2, "withvalues") => Listing::Both,
-        _ => return Err(SYNTAX.into()),
-    };
-    if listing == Listing::Both && size.is_some_and(|it| it.abs() > i64::MAX / 2) {
-        return Err("ERR value is out of range".into());
-    }
+    let (size, listing) = members::sample_options(call.args, "withvalues")?;
     members::sample(call, Hash, size, listing)
 }

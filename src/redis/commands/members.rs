@@ -1,7 +1,7 @@
 //! What hashes and sets have in common: a set is a hash whose fields have no values.
 
 use super::scanning::{ScanOptions, cursor, page};
-use super::syntax::{Outcome, integer};
+use super::syntax::{Outcome, SYNTAX, integer};
 use crate::redis::keyspace::{Call, Edit, Kind, Members, Pair, Served, glob_matches};
 use crate::redis::resp::{Args, Protocol};
 
@@ -76,11 +76,40 @@ pub fn sample_size(text: &[u8]) -> Outcome<i64> {
     })
 }
 
-/// Replies with one name, or with `size` of them, which may repeat if that is negative.
+/// The size that may follow the key, and whether `word` follows that to ask for pairs.
+pub fn sample_options(args: Args<'_>, word: &str) -> Outcome<(Option<i64>, Listing)> {
+    let size = (args.len() > 1).then(|| sample_size(args.at(1))).transpose()?;
+    let listing = match args.len() {
+        ..=2 => Listing::Names,
+        3 if args.is(2, word) => Listing::Both,
+        _ => return Err(SYNTAX),
+    };
+    if listing == Listing::Both && size.is_some_and(|it| it.abs() > i64::MAX / 2) {
+        return Err("ERR value is out of range".into());
+    }
+    Ok((size, listing))
+}
+
 pub fn sample(call: &mut Call<'_, '_>, kind: Kind, size: Option<i64>, listing: Listing) -> Served {
-    let (members, mut chance) = (call.members(kind)?, call.chance());
-    let (len, nth) = (members.map_or(0, Members::len), |index| members?.nth(index));
-    let Some(size) = size else { return call.element(nth(chance.below(len)).map(|it| it.0)) };
+    let members = call.members(kind)?;
+    draw(call, members.map_or(0, Members::len), (size, listing), |call, index| {
+        let pair = members.and_then(|it| it.nth(index)).unwrap_or_default();
+        listing.items(pair).try_for_each(|item| call.element(Some(item)))
+    })
+}
+
+/// Has `show` reply for one index below `len`, or for `size` of them, which may repeat if that is
+/// negative.
+pub fn draw(
+    call: &mut Call<'_, '_>,
+    len: usize,
+    (size, listing): (Option<i64>, Listing),
+    show: impl Fn(&mut Call<'_, '_>, usize) -> Served,
+) -> Served {
+    let mut chance = call.chance();
+    let Some(size) = size else {
+        return if len == 0 { call.element(None) } else { show(call, chance.below(len)) };
+    };
     let count =
         (size.unsigned_abs() as usize).min(if size < 0 && len > 0 { usize::MAX } else { len });
     call.require_room(count.saturating_mul(ELEMENT_BYTES))?;
@@ -101,9 +130,7 @@ pub fn sample(call: &mut Call<'_, '_>, kind: Kind, size: Option<i64>, listing: L
         if is_nested {
             call.reply.array(2);
         }
-        listing
-            .items(nth(index).unwrap_or_default())
-            .try_for_each(|item| call.element(Some(item)))?;
+        show(call, index)?;
     }
     Ok(())
 }

@@ -24,7 +24,6 @@ const UNTRACKED: &str =
 /// A key's place in its table.
 const KEY_BYTES: usize = 72;
 const SHORT_STRING_BYTES: usize = 44;
-const SMALL_SORTED_SET: usize = 128;
 
 fn about(call: &mut Call<'_, '_>, answer: Result<usize, &'static str>) -> Served {
     if !call.find(call.args.at(1))?.exists() {
@@ -47,8 +46,8 @@ fn encoding(call: &mut Call<'_, '_>) -> Served {
         Value::Members(..) => "listpack",
         Value::Collection(collection) => match **collection {
             Collection::List(_) => "quicklist",
-            Collection::SortedSet(_) if collection.len() <= SMALL_SORTED_SET => "listpack",
-            Collection::SortedSet(_) => "skiplist",
+            Collection::SortedSet(ref set) if set.is_large() => "skiplist",
+            Collection::SortedSet(_) => "listpack",
             Collection::Stream(_) => "stream",
         },
     };

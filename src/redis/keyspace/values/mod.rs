@@ -16,5 +16,5 @@ pub use kind::Kind;
 pub use members::Members;
 pub use pack::{Pair, Pairs, put_pair};
 pub use sequence::Sequence;
-pub use sorted_set::SortedSet;
+pub use sorted_set::{Scored, SortedSet};
 pub use structure::{Bookmark, Structure};
