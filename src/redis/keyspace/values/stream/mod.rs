@@ -84,7 +84,7 @@ impl Structure for Stream {
     /// A bookmark is a tag and a rank.
     fn export(&self, from: Bookmark, out: &mut Vec<u8>, enough: usize) -> Option<Bookmark> {
         let (Bookmark([first_tag, first_rank, _]), start) = (from, out.len());
-        if first_tag == COUNTERS_TAG.into() {
+        if first_tag == usize::from(COUNTERS_TAG) {
             out.push(COUNTERS_TAG);
             out.put_bytes(packed(self.counters()).as_flattened());
         }
