@@ -4,6 +4,7 @@
 //! What an ordered command does is part of the stored format: logs are replayed, and replicas of
 //! different releases run side by side. A change of meaning takes a new level.
 
+mod bitfield;
 mod bitmaps;
 mod clients;
 mod cluster;

@@ -275,14 +275,21 @@ impl<'d, 't> Editor<'d, 't> {
         Ok(())
     }
 
-    /// Overwrites part of a string, which starts empty if it is missing. Returns its length.
-    pub fn splice_string(&mut self, key: &[u8], offset: usize, part: &[u8]) -> Served<usize> {
-        let before = self.find(key).string()?.map(<[u8]>::len);
-        let (end, limit) = (offset.saturating_add(part.len()), self.terms.max_value_size);
-        if end > limit {
+    /// Whether a command may make a string of this length.
+    pub fn allow_string(&self, length: usize) -> Served {
+        let limit = self.terms.max_value_size;
+        if length > limit {
             let text = format!("ERR string exceeds maximum allowed size (max_value_size, {limit})");
             return Err(std::borrow::Cow::from(text).into());
         }
+        Ok(())
+    }
+
+    /// Overwrites part of a string, which starts empty if it is missing. Returns its length.
+    pub fn splice_string(&mut self, key: &[u8], offset: usize, part: &[u8]) -> Served<usize> {
+        let before = self.find(key).string()?.map(<[u8]>::len);
+        let end = offset.saturating_add(part.len());
+        self.allow_string(end)?;
         self.spend(offset.saturating_sub(before.unwrap_or(0)))?;
         self.replace(self.db, key, |record| {
             if before.is_none() {
