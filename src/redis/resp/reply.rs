@@ -71,6 +71,16 @@ impl Replies<'_> {
         self.out.extend_from_slice(format!("txt:{text}\r\n").as_bytes());
     }
 
+    /// A double that has been given its digits already.
+    pub fn decimal(&mut self, text: &str) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text),
+            Protocol::Resp3 => {
+                self.out.extend([",", text, "\r\n"].into_iter().flat_map(str::bytes))
+            }
+        }
+    }
+
     pub fn array(&mut self, length: usize) {
         self.line(b'*', length);
     }
