@@ -49,7 +49,8 @@ pub fn write(cluster: &Cluster, ids: &[u32], writes: Writes, numbers: Range<u64>
 
 fn pipeline(client: &mut Client, writes: Writes, numbers: Range<u64>) -> Result<()> {
     if let Writes::Element(words) = writes {
-        for (element, digits) in numbers.clone().map(|it| (key(it), it.reverse_bits().to_string())) {
+        for (element, digits) in numbers.clone().map(|it| (key(it), it.reverse_bits().to_string()))
+        {
             let words = words.iter().map(|&it| if it == "score" { &digits } else { it }.as_bytes());
             client.queue(&Vec::from_iter(words.chain([&element[..]])));
         }

@@ -23,7 +23,8 @@ Examples:
   cargo bench --bench scale -- keys --keys 100000 --shards 2
   cargo bench --bench scale -- overwrites --operations 1000000 --larsm /usr/bin/larsm";
 
-const ADDERS: [&[&str]; 3] = [&["RPUSH", "large"], &["ZADD", "large", "score"], &["XADD", "large", "*", "field"]];
+const ADDERS: [&[&str]; 3] =
+    [&["RPUSH", "large"], &["ZADD", "large", "score"], &["XADD", "large", "*", "field"]];
 const HOT_KEYS: u64 = 1000;
 /// Time for the last snapshot to end, and for the allocator to return what is free.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -232,15 +233,21 @@ fn large_key(mut cluster: Cluster, words: &'static [&'static str], elements: u64
     let (_, growing) = longest_wait_during(&addresses, grow)?;
     thread::sleep(SETTLING);
     let memory = Usage::largest(&cluster, &all)?.memory;
-    let (_, snapshotting) = longest_wait_during(&addresses, || write_a_snapshot(&cluster, Writes::SetAmong(HOT_KEYS)))?;
+    let (_, snapshotting) =
+        longest_wait_during(&addresses, || write_a_snapshot(&cluster, Writes::SetAmong(HOT_KEYS)))?;
     cluster.wipe(3)?;
-    let (_, transferring) = longest_wait_during(&addresses[..2], || start_and_read(&mut cluster, 3, HOT_KEYS))?;
+    let (_, transferring) =
+        longest_wait_during(&addresses[..2], || start_and_read(&mut cluster, 3, HOT_KEYS))?;
     let (_, freeing) = longest_wait_during(&addresses, || {
-        ensure!(cluster.client(3)?.call(&["DEL", "large"])? == Reply::Integer(1), "the key was not copied");
+        ensure!(
+            cluster.client(3)?.call(&["DEL", "large"])? == Reply::Integer(1),
+            "the key was not copied"
+        );
         thread::sleep(SETTLING);
         Ok(())
     })?;
-    let waits = [growing, snapshotting, transferring, freeing].map(|it| format!("{} ms", it.as_millis()));
+    let waits =
+        [growing, snapshotting, transferring, freeing].map(|it| format!("{} ms", it.as_millis()));
     println!("| {} | {} B | {} |", words[0], memory / elements, waits.join(" | "));
     Ok(())
 }

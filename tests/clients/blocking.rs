@@ -5,12 +5,16 @@ use std::time::{Duration, Instant};
 
 use larsm::internals::tools::harness::ClusterSpec;
 
-use crate::{assert_error, assert_replies, brief, call, clients, items, launch, launch_with, next_reply, send, spec, wait_for_info};
+use crate::{
+    assert_error, assert_replies, brief, call, clients, items, launch, launch_with, next_reply,
+    send, spec, wait_for_info,
+};
 
 #[test]
 fn a_write_through_any_replica_wakes_each_kind_of_waiter() {
     let cluster = launch();
-    let ([mut writer, mut waiter, _], mut watcher) = (clients(&cluster), cluster.client(2).unwrap());
+    let ([mut writer, mut waiter, _], mut watcher) =
+        (clients(&cluster), cluster.client(2).unwrap());
     call(&mut writer, "XGROUP CREATE {a}s g $ MKSTREAM");
     for (wait, write, expected) in [
         ("BLPOP {a}none {a}l 0", "RPUSH {a}l x", "[{a}l x]"),
@@ -21,7 +25,11 @@ fn a_write_through_any_replica_wakes_each_kind_of_waiter() {
         ("BZPOPMIN {a}z 0", "ZADD {a}z 1 x", "[{a}z x 1]"),
         ("BZPOPMAX {a}z 0", "ZADD {a}z 2 x", "[{a}z x 2]"),
         ("BZMPOP 0 1 {a}z MIN", "ZADD {a}z 3 x", "[{a}z [[x 3]]]"),
-        ("XREADGROUP GROUP g me BLOCK 0 STREAMS {a}s >", "XADD {a}s 1 f v", "[[{a}s [[1-0 [f v]]]]]"),
+        (
+            "XREADGROUP GROUP g me BLOCK 0 STREAMS {a}s >",
+            "XADD {a}s 1 f v",
+            "[[{a}s [[1-0 [f v]]]]]",
+        ),
         ("XREAD BLOCK 0 STREAMS {a}s $", "XADD {a}s 2 f w", "[[{a}s [[2-0 [f w]]]]]"),
     ] {
         // What comes before it is answered at once, and what follows it waits.
@@ -84,7 +92,8 @@ fn a_client_that_has_gone_takes_nothing_and_a_stopping_replica_does_not_wait_for
 
 #[test]
 fn waiting_on_too_many_keys_is_refused_by_name() {
-    let cluster = launch_with(ClusterSpec { extra_config: "max_blocked_keys = 3".into(), ..spec() });
+    let cluster =
+        launch_with(ClusterSpec { extra_config: "max_blocked_keys = 3".into(), ..spec() });
     let [mut first, mut second] = [1, 1].map(|id| cluster.client(id).unwrap());
     send(&mut first, "BLPOP {a}1 {a}2 0");
     wait_for_info(&mut second, "blocked_clients:1");

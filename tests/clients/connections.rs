@@ -4,18 +4,26 @@ use std::time::SystemTime;
 
 use larsm::internals::tools::harness::ClusterSpec;
 
-use crate::{assert_error, assert_replies, brief, call, items, launch, launch_with, next_reply, send, spec, wait_for_info, wait_until};
+use crate::{
+    assert_error, assert_replies, brief, call, items, launch, launch_with, next_reply, send, spec,
+    wait_for_info, wait_until,
+};
 
 #[test]
 fn one_connection_can_list_unblock_and_kill_another() {
     let cluster = launch();
     let [mut admin, mut worker] = [1, 1].map(|id| cluster.client(id).unwrap());
     let id = brief(&call(&mut worker, "CLIENT ID"));
-    assert_replies(&mut worker, "CLIENT SETNAME busy; CLIENT SETINFO lib-name mine; SELECT 3", "OK; OK; OK");
+    assert_replies(
+        &mut worker,
+        "CLIENT SETNAME busy; CLIENT SETINFO lib-name mine; SELECT 3",
+        "OK; OK; OK",
+    );
     assert_replies(&mut admin, &format!("CLIENT UNBLOCK {id}"), "0");
     for (how, reply) in [("TIMEOUT", "nil"), ("ERROR", "UNBLOCKED")] {
         send(&mut worker, "BLPOP queue 0");
-        let fields = ["name=busy ", "flags=b ", "db=3 ", "cmd=blpop ", "lib-name=mine ", "addr=127.0.0.1:"];
+        let fields =
+            ["name=busy ", "flags=b ", "db=3 ", "cmd=blpop ", "lib-name=mine ", "addr=127.0.0.1:"];
         wait_until("it is listed as blocked", || {
             let line = brief(&call(&mut admin, &format!("CLIENT LIST ID {id}")));
             fields.iter().all(|it| line.contains(it))
@@ -31,7 +39,11 @@ fn one_connection_can_list_unblock_and_kill_another() {
     assert!(worker.receive().is_err());
     wait_for_info(&mut admin, "pubsub_channels:0");
     let own = brief(&call(&mut admin, "CLIENT ID"));
-    assert_replies(&mut admin, &format!("CLIENT KILL ID {own}; CLIENT KILL ID {own} SKIPME no"), "0; 1");
+    assert_replies(
+        &mut admin,
+        &format!("CLIENT KILL ID {own}; CLIENT KILL ID {own} SKIPME no"),
+        "0; 1",
+    );
     assert!(admin.receive().is_err());
 }
 

@@ -88,7 +88,9 @@ fn brief(reply: &Reply) -> String {
     match reply {
         Reply::Null => "nil".to_owned(),
         Reply::Error(_) => reply.error_code().unwrap().to_owned(),
-        Reply::Array(all) | Reply::Push(all) => format!("[{}]", all.iter().map(brief).collect::<Vec<_>>().join(" ")),
+        Reply::Array(all) | Reply::Push(all) => {
+            format!("[{}]", all.iter().map(brief).collect::<Vec<_>>().join(" "))
+        }
         _ => items(reply).join(" "),
     }
 }

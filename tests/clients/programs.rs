@@ -89,7 +89,9 @@ fn redis_benchmark() {
 fn redis_benchmark_runs_all_its_default_tests() {
     let cluster = launch();
     let printed = run(&cluster, redis_tool("redis-benchmark", &cluster, 1, "-n 1000 --csv"), b"");
-    assert!(printed.contains("\n\"ZPOPMIN") && printed.contains("\n\"MSET") && !printed.contains("ERR"));
+    assert!(
+        printed.contains("\n\"ZPOPMIN") && printed.contains("\n\"MSET") && !printed.contains("ERR")
+    );
 }
 
 /// A script takes a mode, the pid of the first replica, and the addresses. In `failover` mode it

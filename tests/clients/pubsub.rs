@@ -5,7 +5,10 @@ use std::thread;
 use larsm::internals::tools::client::Reply;
 use larsm::internals::tools::harness::ClusterSpec;
 
-use crate::{assert_error, assert_replies, call, clients, launch, launch_with, next_reply, pipeline, send, spec, wait_for_info};
+use crate::{
+    assert_error, assert_replies, call, clients, launch, launch_with, next_reply, pipeline, send,
+    spec, wait_for_info,
+};
 
 #[test]
 fn subscribers_on_every_replica_hear_one_order_however_messages_are_sent() {
@@ -28,16 +31,21 @@ fn subscribers_on_every_replica_hear_one_order_however_messages_are_sent() {
             scope.spawn(move || {
                 for number in 0..EACH {
                     let script = script.replace("KEY", &format!("key{number}"));
-                    let replies = pipeline(&mut client, &script.replace("TEXT", &format!("{way}:{number:02}")));
+                    let replies = pipeline(
+                        &mut client,
+                        &script.replace("TEXT", &format!("{way}:{number:02}")),
+                    );
                     assert!(replies.iter().all(|it| it.error_code().is_none()), "{replies:?}");
                 }
             });
         }
     });
-    let heard = subscribers.map(|mut it| Vec::from_iter((0..ways.len() * EACH).map(|_| next_reply(&mut it))));
+    let heard = subscribers
+        .map(|mut it| Vec::from_iter((0..ways.len() * EACH).map(|_| next_reply(&mut it))));
     assert!(heard[0] == heard[1] && heard[0] == heard[2]);
     for way in 0..ways.len() {
-        let own = heard[0].iter().filter(|it| it.starts_with(&format!("[message news {way}:"))).cloned();
+        let own =
+            heard[0].iter().filter(|it| it.starts_with(&format!("[message news {way}:"))).cloned();
         assert!(own.eq((0..EACH).map(|number| format!("[message news {way}:{number:02}]"))));
     }
 }
@@ -58,7 +66,13 @@ fn each_kind_of_subscription_has_its_own_messages_and_counts() {
     send(&mut subscriber, "UNSUBSCRIBE");
     let mut heard = [(); 5].map(|()| next_reply(&mut subscriber));
     heard[..4].sort();
-    let expected = ["[message ab one]", "[pmessage a* ab one]", "[pmessage a* ax three]", "[smessage ab two]", "[unsubscribe ab 1]"];
+    let expected = [
+        "[message ab one]",
+        "[pmessage a* ab one]",
+        "[pmessage a* ax three]",
+        "[smessage ab two]",
+        "[unsubscribe ab 1]",
+    ];
     assert_eq!(heard, expected);
     assert_replies(&mut subscriber, "RESET; GET key", "RESET; nil");
     assert_replies(&mut near, questions, "[]; [ab 0]; 0; []; [ab 0]");
@@ -66,7 +80,10 @@ fn each_kind_of_subscription_has_its_own_messages_and_counts() {
     call(&mut subscriber, "HELLO 3");
     assert_replies(&mut subscriber, "SUBSCRIBE ab; GET key; PING", "[subscribe ab 1]; nil; PONG");
     call(&mut far, "PUBLISH ab four");
-    assert_eq!(subscriber.receive().unwrap(), Reply::Push(["message", "ab", "four"].map(Reply::bulk).into()));
+    assert_eq!(
+        subscriber.receive().unwrap(),
+        Reply::Push(["message", "ab", "four"].map(Reply::bulk).into())
+    );
     drop(subscriber);
     wait_for_info(&mut near, "pubsub_channels:0");
 }

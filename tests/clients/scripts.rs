@@ -3,7 +3,10 @@
 use larsm::internals::tools::client::{Client, Reply};
 use larsm::internals::tools::harness::{ClusterSpec, Durability};
 
-use crate::{assert_error, assert_replies, brief, call, clients, launch, launch_with, spec, wait_for_info, wait_until, words};
+use crate::{
+    assert_error, assert_replies, brief, call, clients, launch, launch_with, spec, wait_for_info,
+    wait_until, words,
+};
 
 #[track_caller]
 fn eval(client: &mut Client, script: &str, rest: &str) -> Reply {
@@ -14,7 +17,8 @@ fn eval(client: &mut Client, script: &str, rest: &str) -> Reply {
 fn a_script_that_one_replica_was_sent_runs_through_any_in_any_shard_after_restarts() {
     let mut cluster = launch_with(ClusterSpec { durability: Durability::Fsync, ..spec() });
     let [mut first, ..] = clients(&cluster);
-    let loaded = brief(&first.call(&["SCRIPT", "LOAD", "return redis.call('incr', KEYS[1])"]).unwrap());
+    let loaded =
+        brief(&first.call(&["SCRIPT", "LOAD", "return redis.call('incr', KEYS[1])"]).unwrap());
     let sent = "return redis.call('get', KEYS[1])";
     eval(&mut first, sent, "1 key");
     let sent = brief(&first.call(&["EVAL", "return redis.sha1hex(ARGV[1])", "0", sent]).unwrap());
@@ -25,12 +29,24 @@ fn a_script_that_one_replica_was_sent_runs_through_any_in_any_shard_after_restar
 
     let [_, mut second, mut third] = clients(&cluster);
     for key in ["a", "b", "c", "d", "e", "f"] {
-        assert_replies(&mut third, &format!("EVALSHA {loaded} 1 {key}; EVALSHA_RO {sent} 1 {key}"), "1; 1");
+        assert_replies(
+            &mut third,
+            &format!("EVALSHA {loaded} 1 {key}; EVALSHA_RO {sent} 1 {key}"),
+            "1; 1",
+        );
     }
     let in_transaction = format!("MULTI; EVALSHA {loaded} 1 a; EVAL return(7) 0; EXEC");
     assert_replies(&mut second, &in_transaction, "OK; QUEUED; QUEUED; [2 7]");
-    assert_replies(&mut second, &format!("SCRIPT EXISTS {loaded} nothing; SCRIPT FLUSH"), "[1 0]; OK");
-    assert_replies(&mut third, &format!("EVALSHA {loaded} 1 a; SCRIPT EXISTS {sent}"), "NOSCRIPT; [0]");
+    assert_replies(
+        &mut second,
+        &format!("SCRIPT EXISTS {loaded} nothing; SCRIPT FLUSH"),
+        "[1 0]; OK",
+    );
+    assert_replies(
+        &mut third,
+        &format!("EVALSHA {loaded} 1 a; SCRIPT EXISTS {sent}"),
+        "NOSCRIPT; [0]",
+    );
 }
 
 #[test]
@@ -43,7 +59,8 @@ fn a_script_may_use_undeclared_keys_but_only_in_its_shard() {
     assert_error(&eval(&mut client, "return redis.call('scan', 0)", "0"), "CROSSSLOT", "hash tag");
     call(&mut client, "SELECT 5");
     assert_eq!(eval(&mut client, script, "0 f e d c b a"), Reply::Integer(6));
-    let listing = eval(&mut client, "return {redis.call('keys', '*'), redis.call('scan', 0)[1]}", "0");
+    let listing =
+        eval(&mut client, "return {redis.call('keys', '*'), redis.call('scan', 0)[1]}", "0");
     assert_eq!(brief(&listing), "[[a b c d e f] 0]");
 }
 
@@ -58,8 +75,12 @@ fn a_script_without_an_end_stops_at_the_same_place_on_every_replica() {
         ("string.find(string.rep('a', 40), string.rep('a*', 40) .. 'b')", "max_script_steps"),
         ("redis.call('keys', '*') redis.call('sunion', 'set')", "max_script_steps"),
         ("kept[#kept + 1] = string.rep('x', 9000) .. #kept", "max_script_memory"),
-    ].into_iter().enumerate() {
-        let script = format!("local kept = {{}} while true do redis.call('incr', KEYS[1]) {body} end");
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let script =
+            format!("local kept = {{}} while true do redis.call('incr', KEYS[1]) {body} end");
         assert_error(&eval(&mut all[turn % 3], &script, &format!("1 turns{turn}")), "ERR", limit);
         let turns = all.each_mut().map(|it| brief(&call(it, &format!("GET turns{turn}"))));
         assert!(turns[0] != "nil" && turns.iter().all(|it| *it == turns[0]), "{turns:?}");
@@ -87,15 +108,24 @@ fn a_script_reaches_nothing_but_the_data() {
     ] {
         assert_eq!(eval(&mut client, script, "0").error_code(), Some("ERR"), "{script}");
     }
-    assert_replies(&mut client, "EVAL_RO redis.call('del','key') 1 key; EVAL \x1bLua 0", "ERR; ERR");
+    assert_replies(
+        &mut client,
+        "EVAL_RO redis.call('del','key') 1 key; EVAL \x1bLua 0",
+        "ERR; ERR",
+    );
 }
 
 #[test]
 fn at_max_memory_a_script_may_delete_but_not_add() {
-    let cluster = launch_with(ClusterSpec { extra_config: "max_memory = \"64KiB\"".into(), ..spec() });
+    let cluster =
+        launch_with(ClusterSpec { extra_config: "max_memory = \"64KiB\"".into(), ..spec() });
     let [mut client, ..] = clients(&cluster);
     call(&mut client, &format!("SET lock {}", "x".repeat(100_000)));
     wait_until("memory is full", || call(&mut client, "SET other 1").error_code() == Some("OOM"));
-    assert_error(&eval(&mut client, "return redis.call('set', KEYS[1], 1)", "1 more"), "OOM", "memory");
+    assert_error(
+        &eval(&mut client, "return redis.call('set', KEYS[1], 1)", "1 more"),
+        "OOM",
+        "memory",
+    );
     assert_eq!(eval(&mut client, "return redis.call('del', KEYS[1])", "1 lock"), Reply::Integer(1));
 }

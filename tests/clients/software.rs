@@ -22,14 +22,20 @@ fn run_under(mut program: Command, fault: impl Fn(&mut Cluster, u32)) {
     program.arg(&stop).args(cluster.client_addresses());
     let mut program = Process::spawn(program, &log).unwrap();
     let printed = || fs::read_to_string(&log).unwrap();
-    wait_until("the program works", || printed().contains("working") || program.exit_status().is_some());
+    wait_until("the program works", || {
+        printed().contains("working") || program.exit_status().is_some()
+    });
     for id in [1, 2, 3, 1, 2, 3] {
         sleep(SPELL / 2);
         fault(&mut cluster, id);
     }
     fs::write(stop, "").unwrap();
     let status = program.wait_for_exit(2 * PATIENCE);
-    assert!(status.is_some_and(|it| it.success()) && printed().ends_with("passed\n"), "{}", printed());
+    assert!(
+        status.is_some_and(|it| it.success()) && printed().ends_with("passed\n"),
+        "{}",
+        printed()
+    );
     print!("{}", printed());
     cluster.check_for_crashes().unwrap();
 }
@@ -45,7 +51,8 @@ fn kill_for_a_spell(cluster: &mut Cluster, id: u32) {
 #[ignore = "needs BullMQ"]
 fn bullmq_loses_no_accepted_job_while_replicas_are_killed_in_turn() {
     let mut node = Command::new("node");
-    node.arg(Path::new(SCRIPTS).join("job_queue.js")).env("NODE_PATH", installed("node/node_modules"));
+    node.arg(Path::new(SCRIPTS).join("job_queue.js"))
+        .env("NODE_PATH", installed("node/node_modules"));
     run_under(node, kill_for_a_spell);
 }
 

@@ -9,8 +9,8 @@ use larsm::internals::redis::commands::{Action, TABLE};
 
 use crate::commands::COMMANDS;
 use crate::faults::Trap;
-use crate::plan::Plan;
 use crate::medley;
+use crate::plan::Plan;
 use crate::run::{Outcome, simulate};
 use crate::verdict::{Coverage, Violation};
 
@@ -91,7 +91,13 @@ fn soak() {
     let time = seconds.or(count.is_none().then_some(60)).map_or(Duration::MAX, Duration::from_secs);
     let cores = std::thread::available_parallelism().map_or(1, |it| it.get() as u64);
     let first = setting("LARSM_SEED").unwrap_or_else(|| fastrand::u64(..1 << 40));
-    run_seeds(chosen_run(), first, count.unwrap_or(u64::MAX), time, setting("LARSM_THREADS").unwrap_or(cores));
+    run_seeds(
+        chosen_run(),
+        first,
+        count.unwrap_or(u64::MAX),
+        time,
+        setting("LARSM_THREADS").unwrap_or(cores),
+    );
 }
 
 #[test]
@@ -119,9 +125,17 @@ fn a_seed_runs_the_same_way_every_time() {
 fn the_quick_medleys_pass_and_every_data_command_is_in_some_run() {
     let coverage = run_seeds(medley::simulate, 0, QUICK_MEDLEYS, Duration::MAX, 1);
     let is_data = |action| matches!(action, &Action::Data(_));
-    let commands = TABLE.all().filter(|it| is_data(&it.action) || it.subcommands.iter().any(|it| is_data(&it.action)));
+    let commands = TABLE
+        .all()
+        .filter(|it| is_data(&it.action) || it.subcommands.iter().any(|it| is_data(&it.action)));
     let names = commands.map(|it| it.name).filter(|name| !COMMANDS.iter().any(|it| it.0 == *name));
-    let paths = names.chain(["transfer", "subscriber dropped", "message heard", "still blocked", "wait timed out"]);
+    let paths = names.chain([
+        "transfer",
+        "subscriber dropped",
+        "message heard",
+        "still blocked",
+        "wait timed out",
+    ]);
     let missed: Vec<_> = paths.filter(|path| coverage.of(path) == 0).collect();
     assert!(missed.is_empty(), "no seed reached {missed:?}");
 }

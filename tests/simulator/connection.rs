@@ -222,7 +222,9 @@ impl World {
         let mut output = output.as_slice();
         while !output.is_empty() {
             match Reply::read(&mut output).unwrap_or_else(|error| violated(Check::Reply, error)) {
-                Reply::Push(parts) if parts[0].as_str().is_some_and(|it| it.ends_with("message")) => {
+                Reply::Push(parts)
+                    if parts[0].as_str().is_some_and(|it| it.ends_with("message")) =>
+                {
                     connection.heard.push(Reply::Push(parts));
                 }
                 reply => connection.replies.push(reply),

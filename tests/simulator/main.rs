@@ -14,7 +14,7 @@ mod calm;
 mod commands;
 mod faults;
 #[path = "../forms/mod.rs"]
-#[expect(dead_code, reason = "some of it is for the comparison with Redis")]
+#[expect(dead_code, unused_imports, reason = "some of it is for the comparison with Redis")]
 mod forms;
 mod meaning;
 mod medley;

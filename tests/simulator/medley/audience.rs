@@ -44,14 +44,19 @@ impl Troupe for Audience {
             return Vec::new();
         } else if index >= PUBLISHERS {
             self.under_way[index] = self.events;
-            return vec![command(if world.random.bool() { "SUBSCRIBE news" } else { "PSUBSCRIBE n*s" })];
+            return vec![command(if world.random.bool() {
+                "SUBSCRIBE news"
+            } else {
+                "PSUBSCRIBE n*s"
+            })];
         }
         let (number, key) = (self.messages.len(), format!("published{}", world.random.u8(..4)));
         self.messages.push(Message { sent: self.events, acknowledged: None, was_refused: false });
         self.under_way[index] = number;
         let (publish, incr) = (format!("PUBLISH news {number}"), format!("INCR {key}"));
         let script = format!("EVAL {RELAY} 1 {key} {number}");
-        let ways: [&[&str]; 4] = [&[&publish], &[&incr, &publish], &["MULTI", &incr, &publish, "EXEC"], &[&script]];
+        let ways: [&[&str]; 4] =
+            [&[&publish], &[&incr, &publish], &["MULTI", &incr, &publish, "EXEC"], &[&script]];
         ways[world.random.usize(..4)].iter().map(|it| command(it)).collect()
     }
 
@@ -60,7 +65,8 @@ impl Troupe for Audience {
         let under_way = self.under_way[index];
         match replies.last().unwrap().error_code() {
             None if index >= PUBLISHERS => {
-                self.current[index] = Some(Spell { asked: under_way, confirmed: self.events, heard: Vec::new() });
+                self.current[index] =
+                    Some(Spell { asked: under_way, confirmed: self.events, heard: Vec::new() });
             }
             None => self.messages[under_way].acknowledged = Some(self.events),
             Some("TIMEOUT") => {}
@@ -70,7 +76,9 @@ impl Troupe for Audience {
     }
 
     fn on_heard(&mut self, index: usize, heard: Reply) {
-        let Reply::Push(parts) = heard else { return self.ended.extend(self.current[index].take()) };
+        let Reply::Push(parts) = heard else {
+            return self.ended.extend(self.current[index].take());
+        };
         let number = parts.last().and_then(Reply::as_str).and_then(|it| it.parse().ok()).unwrap();
         match &mut self.current[index] {
             Some(spell) => spell.heard.push(number),
@@ -97,15 +105,22 @@ impl Troupe for Audience {
             world.coverage.add("publish", heard.len() as u64);
             for (at, &number) in heard.iter().enumerate() {
                 let Message { acknowledged, was_refused, .. } = self.messages[number];
-                let began = heard[..at].iter().map(|&it| self.messages[it].sent).fold(spell.asked, usize::max);
-                if was_refused || heard[..at].contains(&number) || acknowledged.is_some_and(|it| it < began) {
+                let began = heard[..at]
+                    .iter()
+                    .map(|&it| self.messages[it].sent)
+                    .fold(spell.asked, usize::max);
+                if was_refused
+                    || heard[..at].contains(&number)
+                    || acknowledged.is_some_and(|it| it < began)
+                {
                     fail(format!("message {number} has no place in {heard:?}"));
                 }
             }
             // From a message that both heard, they go on alike.
             for other in lasting.clone().chain(&self.ended).map(|it| &it.heard) {
                 let start = heard.first().and_then(|first| other.iter().position(|it| it == first));
-                if start.is_some_and(|start| heard.iter().zip(&other[start..]).any(|(a, b)| a != b)) {
+                if start.is_some_and(|start| heard.iter().zip(&other[start..]).any(|(a, b)| a != b))
+                {
                     fail(format!("one subscriber heard {heard:?}, and another {other:?}"));
                 }
             }

@@ -35,7 +35,8 @@ impl Jumble {
                 vec![self.0.command(form)]
             }
             6..10 => {
-                let inner = if self.0.0.u8(..4) == 0 { self.0.draw() } else { self.step().remove(0) };
+                let inner =
+                    if self.0.0.u8(..4) == 0 { self.0.draw() } else { self.step().remove(0) };
                 let tag = inner.get(1).cloned().unwrap_or_default();
                 let witness = [b"{", &tag[..], b"}witness"].concat();
                 vec![[vec![b"EVAL".into(), WITNESS.into(), b"1".into(), witness], inner].concat()]
@@ -49,7 +50,8 @@ impl Troupe for Jumble {
     fn next(&mut self, _: usize, is_ending: bool, _: &mut World) -> Vec<Command> {
         let steps = if is_ending { 0 } else { self.0.0.usize(1..12) };
         let mut commands: Vec<_> = (0..steps).flat_map(|_| self.step()).collect();
-        let is_left_out = |word: &Vec<u8>| LEFT_OUT.iter().any(|it| word.eq_ignore_ascii_case(it.as_bytes()));
+        let is_left_out =
+            |word: &Vec<u8>| LEFT_OUT.iter().any(|it| word.eq_ignore_ascii_case(it.as_bytes()));
         commands.retain(|it| !it.iter().any(is_left_out));
         // In case a failure has left the connection in a transaction.
         commands.splice(..0, (!is_ending).then(|| command("DISCARD")));
@@ -57,7 +59,8 @@ impl Troupe for Jumble {
     }
 
     fn on_replies(&mut self, _: usize, sent: &[Command], replies: &[Reply], world: &mut World) {
-        let has_run = |reply: &Reply| reply.error_code().is_none() && reply.as_str() != Some("QUEUED");
+        let has_run =
+            |reply: &Reply| reply.error_code().is_none() && reply.as_str() != Some("QUEUED");
         for (command, _) in sent.iter().zip(replies).filter(|(_, reply)| has_run(reply)) {
             world.coverage.hit(TABLE.find(&command[0]).expect("it has run").name);
         }

@@ -77,7 +77,10 @@ impl Cast {
                 troupe.on_replies(player.index, &std::mem::take(&mut player.sent), &replies, world);
                 player.due = world.now + world.spread(world.plan.duration / 10);
             }
-            world.take_heard(player.id).into_iter().for_each(|it| troupe.on_heard(player.index, it));
+            world
+                .take_heard(player.id)
+                .into_iter()
+                .for_each(|it| troupe.on_heard(player.index, it));
             if !player.sent.is_empty() || world.now < player.due {
                 continue;
             } else if !troupe.stays(player.index) && world.random.u8(..3) == 0 {

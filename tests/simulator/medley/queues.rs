@@ -18,11 +18,22 @@ pub const CLIENTS: usize = PRODUCERS + 2 * PUSHES.len();
 const SELECT: &str = "SELECT 9";
 const PUSHES: [&str; 3] = ["RPUSH list JOB", "ZADD zset 1 JOB", "XADD stream * job JOB"];
 const POPS: [&[&str]; 3] = [
-    &["BLPOP none list 0", "BRPOP list 0", "BLMPOP 0 1 list LEFT COUNT 2", "BLMOVE list done LEFT LEFT 0", "BRPOPLPUSH list done 0", "BLPOP list 0.01"],
+    &[
+        "BLPOP none list 0",
+        "BRPOP list 0",
+        "BLMPOP 0 1 list LEFT COUNT 2",
+        "BLMOVE list done LEFT LEFT 0",
+        "BRPOPLPUSH list done 0",
+        "BLPOP list 0.01",
+    ],
     &["BZPOPMIN zset none 0", "BZPOPMAX zset 0", "BZMPOP 0 1 zset MIN COUNT 2"],
-    &["XREADGROUP GROUP all one COUNT 1 BLOCK 0 STREAMS stream >", "XREADGROUP GROUP all two BLOCK 0 NOACK STREAMS stream >"],
+    &[
+        "XREADGROUP GROUP all one COUNT 1 BLOCK 0 STREAMS stream >",
+        "XREADGROUP GROUP all two BLOCK 0 NOACK STREAMS stream >",
+    ],
 ];
-const LEFT: [&str; 3] = ["LRANGE list 0 -1", "ZRANGE zset 0 -1", "XREADGROUP GROUP all last STREAMS stream >"];
+const LEFT: [&str; 3] =
+    ["LRANGE list 0 -1", "ZRANGE zset 0 -1", "XREADGROUP GROUP all last STREAMS stream >"];
 const MAKE_GROUP: &str = "XGROUP CREATE stream all 0 MKSTREAM";
 
 #[derive(Default)]
@@ -39,7 +50,12 @@ fn jobs_in(reply: &Reply) -> Vec<String> {
     match reply {
         Reply::Array(all) => all.iter().flat_map(jobs_in).collect(),
         Reply::Map(pairs) => pairs.iter().flat_map(|(_, it)| jobs_in(it)).collect(),
-        _ => reply.as_str().filter(|it| it.starts_with("job-")).map(String::from).into_iter().collect(),
+        _ => reply
+            .as_str()
+            .filter(|it| it.starts_with("job-"))
+            .map(String::from)
+            .into_iter()
+            .collect(),
     }
 }
 
@@ -88,7 +104,10 @@ impl Troupe for Queues {
 
     fn check(&mut self, world: &mut World) {
         for (queue, listing) in LEFT.into_iter().enumerate() {
-            let left = world.exchange(0, [SELECT, MAKE_GROUP, listing].map(command).iter()).replies.remove(2);
+            let left = world
+                .exchange(0, [SELECT, MAKE_GROUP, listing].map(command).iter())
+                .replies
+                .remove(2);
             let mut consumers = (PRODUCERS + queue..CLIENTS).step_by(3);
             if consumers.any(|it| self.is_waiting[it]) {
                 world.coverage.hit("still blocked");

@@ -13,8 +13,16 @@ use crate::verdict::{Check, violated};
 use crate::world::World;
 
 const READS: &[&str] = &[
-    "TYPE key", "PEXPIRETIME key", "GET key", "HGETALL key", "SMEMBERS key", "LRANGE key 0 -1",
-    "ZRANGE key 0 -1 WITHSCORES", "ZSCAN key 0", "XINFO STREAM key FULL COUNT 0", "MEMORY USAGE key",
+    "TYPE key",
+    "PEXPIRETIME key",
+    "GET key",
+    "HGETALL key",
+    "SMEMBERS key",
+    "LRANGE key 0 -1",
+    "ZRANGE key 0 -1 WITHSCORES",
+    "ZSCAN key 0",
+    "XINFO STREAM key FULL COUNT 0",
+    "MEMORY USAGE key",
     "OBJECT ENCODING key",
 ];
 
@@ -24,11 +32,16 @@ fn read_all(world: &mut World, node: usize) -> Vec<(Command, Reply)> {
     for db in [0, 1, 5, 9] {
         let select = command(&format!("SELECT {db}"));
         let listing = world.exchange(node, [select.clone(), command("KEYS *")].iter()).replies;
-        let mut keys: Vec<_> = listing[1].as_array().unwrap().iter().filter_map(Reply::as_bytes).collect();
+        let mut keys: Vec<_> =
+            listing[1].as_array().unwrap().iter().filter_map(Reply::as_bytes).collect();
         keys.sort_unstable();
         reads.push(select);
         for (key, read) in keys.iter().flat_map(|key| READS.iter().map(move |read| (key, read))) {
-            reads.push(read.split(' ').map(|it| if it == "key" { key.to_vec() } else { it.into() }).collect());
+            reads.push(
+                read.split(' ')
+                    .map(|it| if it == "key" { key.to_vec() } else { it.into() })
+                    .collect(),
+            );
         }
     }
     let replies = world.exchange(node, reads.iter()).replies;
@@ -37,7 +50,10 @@ fn read_all(world: &mut World, node: usize) -> Vec<(Command, Reply)> {
 
 fn require_same(a: &[(Command, Reply)], b: &[(Command, Reply)], what: &str) {
     if a != b {
-        violated(Check::Agreement, format!("{what} differs: {:?}", a.iter().zip(b).find(|(a, b)| a != b)));
+        violated(
+            Check::Agreement,
+            format!("{what} differs: {:?}", a.iter().zip(b).find(|(a, b)| a != b)),
+        );
     }
 }
 

@@ -29,10 +29,11 @@ fn resolve(
     (shard, shards): (ShardId, u16),
 ) -> Outcome<&'static Operation> {
     let command = table.find(args.at(0)).ok_or("ERR Unknown Redis command called from script")?;
-    let command = command.resolve(args).map_err(|error| match error.starts_with("ERR unknown") {
-        true => NOT_ALLOWED,
-        false => "ERR Wrong number of args calling Redis command from script",
-    })?;
+    let command =
+        command.resolve(args).map_err(|error| match error.starts_with("ERR unknown") {
+            true => NOT_ALLOWED,
+            false => "ERR Wrong number of args calling Redis command from script",
+        })?;
     let (Action::Data(data), operands) = (&command.action, args.skip(1)) else {
         return Err(NOT_ALLOWED.into());
     };
@@ -40,11 +41,16 @@ fn resolve(
         return Err(NOT_ALLOWED.into());
     }
     data.check.map_or(Ok(()), |check| check(operands))?;
-    if data.timeout.map_or(Ok(None), |timeout| timeout(operands))?.is_some() && command.name.starts_with("xread") {
+    if data.timeout.map_or(Ok(None), |timeout| timeout(operands))?.is_some()
+        && command.name.starts_with("xread")
+    {
         let name = command.name;
-        return Err(format!("ERR {name} command is not allowed with BLOCK option from scripts").into());
+        return Err(
+            format!("ERR {name} command is not allowed with BLOCK option from scripts").into()
+        );
     }
-    let is_here = matches!(data.route, Route::Channel) || only_shard(data, operands, db, shards)? == shard;
+    let is_here =
+        matches!(data.route, Route::Channel) || only_shard(data, operands, db, shards)? == shard;
     if is_here { Ok(&data.op) } else { Err(CROSS_SHARD) }
 }
 
@@ -63,14 +69,21 @@ pub fn run(
     server: &mut dyn Server,
     reply: &mut Replies<'_>,
 ) -> (u64, bool) {
-    let Terms { max_script_steps: mut left, max_script_memory: max_memory, max_reply_size, .. } = *terms;
-    let invocation = Invocation { keys, arguments, seed, steps: &mut left, max_memory, max_reply_size };
+    let Terms { max_script_steps: mut left, max_script_memory: max_memory, max_reply_size, .. } =
+        *terms;
+    let invocation =
+        Invocation { keys, arguments, seed, steps: &mut left, max_memory, max_reply_size };
     let has_replied = script.run(invocation, server, reply).is_ok();
     (terms.max_script_steps - left, has_replied)
 }
 
 /// Answers the commands that a connection would, as far as every replica can do so alike.
-fn answer_locally(args: Args<'_>, db: &mut Db, now_ms: u64, reply: &mut Replies<'_>) -> Outcome<bool> {
+fn answer_locally(
+    args: Args<'_>,
+    db: &mut Db,
+    now_ms: u64,
+    reply: &mut Replies<'_>,
+) -> Outcome<bool> {
     let is = |name, count| args.len() == count && args.is(0, name);
     match () {
         () if is("time", 1) => time(Duration::from_millis(now_ms), reply),
@@ -80,7 +93,9 @@ fn answer_locally(args: Args<'_>, db: &mut Db, now_ms: u64, reply: &mut Replies<
             *db = database(args.at(1))?;
             reply.ok();
         }
-        () if args.is(0, "info") => reply.verbatim(&format!("# Server\r\nredis_version:{REDIS_VERSION}\r\n")),
+        () if args.is(0, "info") => {
+            reply.verbatim(&format!("# Server\r\nredis_version:{REDIS_VERSION}\r\n"))
+        }
         () => return Ok(false),
     }
     Ok(true)
@@ -105,7 +120,9 @@ pub struct Writing<'a, 'd, 't> {
 impl Writing<'_, '_, '_> {
     fn admit(&mut self, op: &Operation, operands: Args<'_>) -> Served {
         let Terms { max_key_size, max_value_size, .. } = self.keys.terms;
-        let too_large = |setting, limit| Stop::Error(format!("ERR the request exceeds {setting} ({limit})").into());
+        let too_large = |setting, limit| {
+            Stop::Error(format!("ERR the request exceeds {setting} ({limit})").into())
+        };
         if !self.may_write {
             return Err(READ_ONLY.into());
         } else if op.access == Access::Adds && !self.may_add {
@@ -132,7 +149,8 @@ impl Writing<'_, '_, '_> {
                 self.admit(op, operands)?;
                 keyspace::run(execute, operands, self.keys, reply);
                 // The count of receivers is not the same on every replica.
-                if matches!(op.name, "publish" | "spublish") && reply.out.get(start) == Some(&b':') {
+                if matches!(op.name, "publish" | "spublish") && reply.out.get(start) == Some(&b':')
+                {
                     reply.out.truncate(start);
                     reply.integer(0);
                 }
@@ -144,6 +162,10 @@ impl Writing<'_, '_, '_> {
 }
 
 impl Server for Writing<'_, '_, '_> {
+    fn permits(&mut self, command: Args<'_>) -> Option<bool> {
+        self.table.find(command.at(0)).map(|_| true)
+    }
+
     fn call(&mut self, command: Args<'_>, reply: &mut Replies<'_>) -> Result<u64, Interrupted> {
         let start = reply.out.len();
         self.keys.take_work();
@@ -168,7 +190,8 @@ impl Reading<'_, '_, '_> {
         if answer_locally(command, &mut self.db, self.call.times.now_ms, reply)? {
             return Ok(());
         }
-        let op = resolve(self.table, command, self.db, (self.call.data.shard, self.call.data.shards()))?;
+        let op =
+            resolve(self.table, command, self.db, (self.call.data.shard, self.call.data.shards()))?;
         let read = op.prepare.filter(|_| !op.writes()).ok_or(READ_ONLY)?;
         let (served, charged) = self.call.nest((self.db, command.skip(1)), reply, read);
         *work = charged;
@@ -177,6 +200,10 @@ impl Reading<'_, '_, '_> {
 }
 
 impl Server for Reading<'_, '_, '_> {
+    fn permits(&mut self, command: Args<'_>) -> Option<bool> {
+        self.table.find(command.at(0)).map(|_| true)
+    }
+
     fn call(&mut self, command: Args<'_>, reply: &mut Replies<'_>) -> Result<u64, Interrupted> {
         let (start, mut work) = (reply.out.len(), 0);
         match self.serve(command, reply, &mut work) {

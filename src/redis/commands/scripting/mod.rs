@@ -35,7 +35,8 @@ pub trait Callable: Sized {
 const NOT_BUSY: &str = "NOTBUSY No scripts in execution right now.";
 const UNKNOWN: &str = "NOSCRIPT No matching script. Please use EVAL.";
 const WOULD_WRITE: &str = "ERR Can not execute a script with write flag using *_ro command.";
-const FULL: &str = "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'";
+const FULL: &str =
+    "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'";
 
 const fn script(command: Command) -> Command {
     let command = command.checked(|args| keys_and_arguments(args).map(drop));
@@ -64,7 +65,11 @@ fn named(text: &[u8]) -> Option<ScriptId> {
 }
 
 /// Only a script that compiles is kept.
-fn keep(edit: &mut Edit<'_, '_, '_>, source: &[u8], was_loaded: bool) -> Served<(ScriptId, Rc<Script>)> {
+fn keep(
+    edit: &mut Edit<'_, '_, '_>,
+    source: &[u8],
+    was_loaded: bool,
+) -> Served<(ScriptId, Rc<Script>)> {
     let id = id_of(source);
     let script = compiled::get(id, source, &mut edit.keys.script_steps)?;
     edit.keys.keep_script(Stored { id, was_loaded, source });
@@ -85,7 +90,11 @@ fn evalsha<C: Callable>(edit: &mut Edit<'_, '_, '_>) -> Served {
     run_writing(edit, &script, C::table())
 }
 
-fn run_writing(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, script: &Script, table: &'static Table) -> Served {
+fn run_writing(
+    Edit { args, reply, keys }: &mut Edit<'_, '_, '_>,
+    script: &Script,
+    table: &'static Table,
+) -> Served {
     let flags = script.flags();
     if keys.is_full && flags.has_shebang && !flags.allow_oom && !flags.no_writes {
         return Err(FULL.into());
@@ -106,7 +115,12 @@ fn evalsha_ro<C: Callable>(call: &mut Call<'_, '_>) -> Served {
     run_reading(call, id, call.data.scripts.get(id).ok_or(UNKNOWN)?, C::table())
 }
 
-fn run_reading(call: &mut Call<'_, '_>, id: ScriptId, source: &[u8], table: &'static Table) -> Served {
+fn run_reading(
+    call: &mut Call<'_, '_>,
+    id: ScriptId,
+    source: &[u8],
+    table: &'static Table,
+) -> Served {
     call.all_keys()?;
     let (terms, seed, operands) = (call.terms, call.chance().any(), keys_and_arguments(call.args)?);
     bridge::require_steps(*call.script_steps(), terms)?;
@@ -134,13 +148,15 @@ fn load(edit: &mut Edit<'_, '_, '_>) -> Served {
 fn exists(call: &mut Call<'_, '_>) -> Served {
     call.reply.array(call.args.len() - 1);
     for text in call.args.skip(1).iter() {
-        call.reply.integer(u8::from(named(text).is_some_and(|id| call.data.scripts.get(id).is_some())));
+        call.reply
+            .integer(u8::from(named(text).is_some_and(|id| call.data.scripts.get(id).is_some())));
     }
     Ok(())
 }
 
 fn flush_mode(args: Args<'_>) -> Outcome {
-    let is_known = args.len() == 1 || args.len() == 2 && (args.is(1, "sync") || args.is(1, "async"));
+    let is_known =
+        args.len() == 1 || args.len() == 2 && (args.is(1, "sync") || args.is(1, "async"));
     if is_known { Ok(()) } else { Err("ERR SCRIPT FLUSH only support SYNC|ASYNC option".into()) }
 }
 
