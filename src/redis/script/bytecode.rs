@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use super::text::excerpt;
+
 pub type Register = u8;
 pub type Line = u32;
 /// An index into a chunk's code.
@@ -172,6 +174,6 @@ impl Chunk {
 
     pub fn name_of(&self, origin: Origin) -> String {
         let name = origin.name.map_or(&b"?"[..], |name| &self.symbols[name.0 as usize]);
-        String::from_utf8_lossy(name).into_owned()
+        excerpt(name).into_owned()
     }
 }

@@ -20,6 +20,7 @@ mod run;
 mod shebang;
 #[cfg(test)]
 mod tests;
+mod text;
 mod to_reply;
 mod vm;
 

@@ -1,18 +1,13 @@
 //! Numbers as text and as integers, the way C has them on x86-64, but alike on every processor.
 
+use super::text::{is_space, until_nul};
+
 /// Digits that Lua shows of a number.
 pub const LUA_DIGITS: usize = 14;
 /// Digits that are enough to read any number back.
 pub const EXACT_DIGITS: usize = 17;
-
-pub fn is_space(byte: u8) -> bool {
-    matches!(byte, b' ' | b'\t'..=b'\r')
-}
-
-/// What C makes of a string.
-pub fn until_nul(text: &[u8]) -> &[u8] {
-    &text[..text.iter().position(|&byte| byte == 0).unwrap_or(text.len())]
-}
+/// Digits that fit in a machine word.
+const FAST_DIGITS: usize = 19;
 
 /// Rounds towards zero. Whatever does not fit becomes the lowest integer.
 pub fn to_integer(number: f64) -> i64 {
@@ -35,9 +30,15 @@ pub fn canonical(number: f64) -> f64 {
 
 /// A whole text as a number, with any spaces around it.
 pub fn parse(text: &[u8]) -> Option<f64> {
-    let text = &text[text.iter().position(|&byte| !is_space(byte))?..];
-    let (number, length) = parse_prefix(text)?;
-    until_nul(&text[length..]).iter().all(|&byte| is_space(byte)).then_some(number)
+    parse_and_count(text).0
+}
+
+/// As `parse`, and gives `steps_to_round` too, which a text that is no number may also take.
+pub fn parse_and_count(text: &[u8]) -> (Option<f64>, usize) {
+    let text = &text[text.iter().take_while(|&&byte| is_space(byte)).count()..];
+    let Some((number, length)) = parse_prefix(text) else { return (None, 0) };
+    let is_whole = until_nul(&text[length..]).iter().all(|&byte| is_space(byte));
+    (is_whole.then_some(number), steps_to_round(length, number))
 }
 
 /// The number that a text starts with, and its length, in any form that `strtod` reads.
@@ -112,6 +113,20 @@ fn small_integer(number: f64) -> Option<i64> {
     let integer = number as i64;
     let is_exact = (integer as f64).to_bits() == number.to_bits();
     (is_exact && integer != i64::MAX).then_some(integer)
+}
+
+/// The steps that reading a number of this many bytes takes, apart from `steps_to_round`.
+pub fn steps_to_read(length: usize) -> usize {
+    if length > FAST_DIGITS { 2 * length } else { 4 + length / 4 }
+}
+
+/// Many digits may need long arithmetic to round, and the more so the more extreme the number is.
+pub fn steps_to_round(length: usize, number: f64) -> usize {
+    match length {
+        ..=FAST_DIGITS => 0,
+        _ if number.is_normal() => 150 + libm::ilogb(number).unsigned_abs() as usize,
+        _ => 1200,
+    }
 }
 
 /// The steps that writing a number takes. Exact digits of extreme numbers need long arithmetic.

@@ -1,7 +1,8 @@
 //! Turns a script's result into a reply. No metamethod is consulted.
 
 use super::heap::{Fault, Outcome, TableId, Value, Word};
-use super::number::{self, EXACT_DIGITS, until_nul};
+use super::number::{self, EXACT_DIGITS};
+use super::text::until_nul;
 use super::vm::Machine;
 use crate::redis::resp::{Protocol, Replies};
 

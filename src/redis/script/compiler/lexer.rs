@@ -5,7 +5,8 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use crate::redis::script::bytecode::{Line, Symbol};
-use crate::redis::script::number::{self, is_space, until_nul};
+use crate::redis::script::number;
+use crate::redis::script::text::{excerpt, is_space};
 
 pub struct SyntaxError {
     pub line: Line,
@@ -64,7 +65,7 @@ impl<'a> Lexer<'a> {
         let near = match &self.source[self.start..self.position] {
             [] => "<eof>".into(),
             [byte] if byte.is_ascii_control() => format!("char({byte})").into(),
-            text => String::from_utf8_lossy(until_nul(text)),
+            text => excerpt(text),
         };
         self.error(format!("{message} near '{near}'"))
     }

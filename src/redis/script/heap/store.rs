@@ -117,6 +117,7 @@ impl Heap {
     fn resize(&mut self, id: TableId, change: impl FnOnce(&mut Table)) -> Outcome {
         let table = self.tables.get_mut(id.0);
         let before = table.size();
+        self.meter.charge(table.steps_to_search())?;
         change(table);
         match table.size().checked_sub(before) {
             Some(0) => Ok(()),

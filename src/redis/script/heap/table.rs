@@ -6,10 +6,12 @@ use std::sync::LazyLock;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use super::value::{TableId, Value};
+use super::value::{TableId, TextId, Value};
 
 /// Up to this many entries are searched one by one.
 const FEW_ENTRIES: usize = 8;
+const MANY_ENTRIES: usize = 1 << 15;
+const STEPS_FOR_CACHE_MISSES: usize = 16;
 
 /// Seeded at random, which cannot show: an index only finds entries, and never orders them.
 static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(DefaultHashBuilder::default);
@@ -53,12 +55,21 @@ impl Table {
         (f64::from(whole) == number && whole > 0).then(|| whole as usize - 1)
     }
 
-    #[inline]
+    #[inline(always)]
     fn entry_index(&self, key: Value) -> Option<usize> {
         match key {
-            Value::Text(text) => self.find(key, |it| matches!(it, Value::Text(it) if *it == text)),
-            _ => self.find(key, |it| *it == key),
+            Value::Text(text) => self.find_text(text),
+            _ => self.find_other(key),
         }
+    }
+
+    /// Takes only an id, which unlike a value travels in a register.
+    fn find_text(&self, text: TextId) -> Option<usize> {
+        self.find(text.into(), |it| matches!(it, Value::Text(it) if *it == text))
+    }
+
+    fn find_other(&self, key: Value) -> Option<usize> {
+        self.find(key, |it| *it == key)
     }
 
     #[inline(always)]
@@ -77,6 +88,22 @@ impl Table {
             return *item;
         }
         self.entry_index(key).map_or(Value::Nil, |at| self.entries[at].1)
+    }
+
+    /// The extra steps for a search among so many entries that it is likely to miss the cache.
+    #[inline(always)]
+    pub fn steps_to_search(&self) -> usize {
+        if self.entries.len() > MANY_ENTRIES { STEPS_FOR_CACHE_MISSES } else { 0 }
+    }
+
+    /// Where the value of a key lies, if it has one. Whatever is put there must not be nil.
+    #[inline(always)]
+    pub fn value_mut(&mut self, key: Value) -> Option<&mut Value> {
+        let value = match Self::item_index(key) {
+            Some(at) if at < self.items.len() => &mut self.items[at],
+            _ => self.entry_index(key).map(|at| &mut self.entries[at].1)?,
+        };
+        (!value.is_nil()).then_some(value)
     }
 
     pub fn items(&self) -> &[Value] {
@@ -103,7 +130,7 @@ impl Table {
 
     /// Stores the items of a constructor, where even nil takes a place: `#{1, nil, 3}` is 3.
     pub(super) fn set_items(&mut self, stored: usize, values: &[Value]) {
-        self.items.reserve(values.len());
+        self.items.reserve((stored + values.len()).saturating_sub(self.items.len()));
         for (index, &value) in (stored..).zip(values) {
             match self.items.get_mut(index) {
                 Some(item) => *item = value,

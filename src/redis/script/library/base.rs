@@ -2,7 +2,8 @@
 
 use super::module::{Member, Module};
 use crate::redis::script::heap::{Fault, NativeId, Outcome, Value, Word};
-use crate::redis::script::number::{LUA_DIGITS, is_space};
+use crate::redis::script::number::LUA_DIGITS;
+use crate::redis::script::text::{excerpt, is_space};
 use crate::redis::script::vm::Machine;
 
 const MAX_UNPACKED: i64 = 1 << 20;
@@ -102,9 +103,7 @@ fn collectgarbage(lua: &mut Machine<'_>) -> Outcome {
         b"count" => lua.give(lua.heap.meter.memory() as f64 / 1024.0),
         b"stop" | b"restart" => lua.give(0.0),
         b"setpause" | b"setstepmul" => lua.give(200.0),
-        other => {
-            Err(lua.bad_argument(1, format!("invalid option '{}'", String::from_utf8_lossy(other))))
-        }
+        other => Err(lua.bad_argument(1, format!("invalid option '{}'", excerpt(other)))),
     }
 }
 
@@ -160,6 +159,7 @@ fn rawequal(lua: &mut Machine<'_>) -> Outcome {
 
 fn rawget(lua: &mut Machine<'_>) -> Outcome {
     let (table, key) = (lua.table_argument(1)?, lua.any_argument(2)?);
+    lua.charge(lua.heap[table].steps_to_search())?;
     lua.give(lua.heap[table].get(key))
 }
 

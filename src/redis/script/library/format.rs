@@ -2,7 +2,8 @@
 
 use super::module::Module;
 use crate::redis::script::heap::{Buffer, Outcome};
-use crate::redis::script::number::{self, until_nul};
+use crate::redis::script::number;
+use crate::redis::script::text::{excerpt, until_nul};
 use crate::redis::script::vm::Machine;
 
 const FLAGS: &[u8] = b"-+ #0";
@@ -83,7 +84,9 @@ impl<'a> Directive<'a> {
             b'd' | b'i' | b'o' | b'u' | b'x' | b'X' => self.integer(lua.number_argument(position)?),
             b'e' | b'E' | b'f' | b'g' | b'G' => {
                 let number = lua.number_argument(position)?;
-                lua.charge(40 + number::steps_to_write(number) + 8 * self.precision.unwrap_or(0))?;
+                lua.charge(
+                    20 + 2 * number::steps_to_write(number) + 8 * self.precision.unwrap_or(0),
+                )?;
                 self.float(number)
             }
             b'q' => return lua.text_argument(position).and_then(|text| quote(lua, &text, out)),
@@ -96,7 +99,7 @@ impl<'a> Directive<'a> {
                 self.padded("", until_nul(&text[..length]), false)
             }
             other => {
-                let letter = String::from_utf8_lossy(until_nul(&[other])).into_owned();
+                let letter = excerpt(&[other]).into_owned();
                 return Err(lua.error(format!("invalid option '%{letter}' to 'format'")));
             }
         };

@@ -4,6 +4,7 @@ use super::module::{Member, Module};
 use super::{base, bit, coroutine, format, json, load, math, msgpack, packing, redis, search};
 use super::{string, table};
 use crate::redis::script::heap::{Heap, NativeId, Outcome, TableId, Value, Word};
+use crate::redis::script::text::excerpt;
 use crate::redis::script::vm::{Library, Machine, Native, Workspace};
 
 const MODULES: [Module; 13] = [
@@ -117,6 +118,6 @@ fn refuse_unknown_global(lua: &mut Machine<'_>) -> Outcome {
             lua.error("Second argument to luaProtectedTableError must be a string or number")
         );
     };
-    let name = String::from_utf8_lossy(&name);
+    let name = excerpt(&name);
     Err(lua.error(format!("Script attempted to access nonexistent global variable '{name}'")))
 }

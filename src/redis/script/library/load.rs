@@ -4,7 +4,7 @@ use super::module::Module;
 use crate::redis::script::bytecode::Chunk;
 use crate::redis::script::compiler;
 use crate::redis::script::heap::{Buffer, Outcome, Value};
-use crate::redis::script::number::until_nul;
+use crate::redis::script::text::until_nul;
 use crate::redis::script::vm::Machine;
 
 /// What the densest source takes to compile, for each of its bytes.

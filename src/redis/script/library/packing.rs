@@ -2,7 +2,8 @@
 
 use super::module::Module;
 use crate::redis::script::heap::{Buffer, Outcome, Value};
-use crate::redis::script::number::{canonical, to_unsigned, until_nul};
+use crate::redis::script::number::{canonical, to_unsigned};
+use crate::redis::script::text::until_nul;
 use crate::redis::script::vm::Machine;
 
 const MAX_INTEGER_SIZE: usize = 32;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::redis::script::heap::{Fault, Meter};
-use crate::redis::script::number::is_space;
+use crate::redis::script::text::is_space;
 
 const MAX_CAPTURES: usize = 32;
 /// Of choices that are open at once. Each takes native stack.

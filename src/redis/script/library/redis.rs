@@ -7,7 +7,8 @@ use crate::redis::resp::{Args, Protocol, Replies, Span};
 use crate::redis::script::digest::Digest;
 use crate::redis::script::from_reply;
 use crate::redis::script::heap::{Fault, Outcome, Value, Word};
-use crate::redis::script::number::{EXACT_DIGITS, until_nul};
+use crate::redis::script::number::EXACT_DIGITS;
+use crate::redis::script::text::until_nul;
 use crate::redis::script::vm::Machine;
 
 const STEPS_FOR_COMMAND: usize = 8;

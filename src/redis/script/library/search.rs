@@ -6,7 +6,7 @@ use super::module::Module;
 use super::pattern::{self, Capture, Match, Stop};
 use super::string::absolute;
 use crate::redis::script::heap::{Buffer, NativeId, Outcome, Value};
-use crate::redis::script::number::until_nul;
+use crate::redis::script::text::until_nul;
 use crate::redis::script::vm::Machine;
 
 pub const MODULE: Module = Module {

@@ -36,11 +36,9 @@ impl Machine<'_> {
     #[cold]
     pub fn error_at(&mut self, level: usize, message: &[u8]) -> Fault {
         let position = self.position(level).map(|(name, line)| format!("{name}:{line}: "));
-        let text = [position.unwrap_or_default().as_bytes(), message].concat();
-        match self.charge(STEPS_TO_RAISE + text.len() / 4).and_then(|()| self.heap.text(&text)) {
-            Ok(text) => Fault::Error(text),
-            Err(fault) => fault,
-        }
+        let paid = self.charge(STEPS_TO_RAISE).and(self.meter().write_scratch(message.len()));
+        let parts = [position.as_deref().unwrap_or_default().as_bytes(), message];
+        paid.and_then(|()| self.heap.text(&parts.concat())).map_or_else(|fault| fault, Fault::Error)
     }
 
     /// An error in the running instruction.

@@ -70,8 +70,7 @@ impl Machine<'_> {
                     register!(to) = self.get(register!(table), read!(key), table.into())?;
                 }
                 Op::Set { table, key, from } => {
-                    self.assign(register!(table), (read!(key), read!(from)), Some(table.into()))?;
-                    self.collect_if_due()?;
+                    self.set(register!(table), read!(key), read!(from), table.into())?;
                 }
                 Op::Method { to, object, name } => {
                     register!(to + 1) = register!(object);
@@ -170,10 +169,26 @@ impl Machine<'_> {
             let table = &self.heap[table];
             let value = table.get(key);
             if !value.is_nil() || table.metatable.is_none() {
-                return Ok(value);
+                return self.charge(1 + table.steps_to_search()).map(|()| value);
             }
         }
         self.index_operand(object, key, Some(from))
+    }
+
+    #[inline(always)]
+    fn set(&mut self, object: Value, key: Value, value: Value, from: Operand) -> Outcome {
+        if let Value::Table(table) = object
+            && let table = &mut self.heap[table]
+            && !table.is_read_only
+            && !value.is_nil()
+            && let Some(place) = table.value_mut(key)
+        {
+            *place = value;
+            let steps = 1 + table.steps_to_search();
+            return self.charge(steps);
+        }
+        self.assign(object, (key, value), Some(from))?;
+        self.collect_if_due()
     }
 
     #[inline(always)]
@@ -224,6 +239,7 @@ impl Machine<'_> {
             (Value::Native(NativeId::NEXT_ITEM), Value::Table(table), Value::Number(index))
                 if variables <= 2 =>
             {
+                self.charge(1)?;
                 let value = self.heap[table].get(index + 1.0);
                 self.set_loop_variables(state, &[(index + 1.0).into(), value][..variables]);
                 return Ok(!value.is_nil());

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::machine::Machine;
 use crate::redis::script::bytecode::{Arithmetic, Comparison, Operand, Register};
-use crate::redis::script::heap::{Buffer, Fault, Heap, Outcome, TableId, Value, Word};
+use crate::redis::script::heap::{Buffer, Fault, Heap, Outcome, TableId, TextId, Value, Word};
 use crate::redis::script::number::{self, LUA_DIGITS};
 
 /// Of tables that `__index` or `__newindex` lead through.
@@ -29,14 +29,15 @@ impl Machine<'_> {
     pub fn number_from(&mut self, value: Value) -> Outcome<Option<f64>> {
         match value {
             Value::Number(number) => Ok(Some(number)),
-            Value::Text(text) => {
-                // Many digits may need long arithmetic to round.
-                let length = self.heap[text].len();
-                self.charge(5 + if length > 19 { 2 * length } else { length / 4 })?;
-                Ok(number::parse(&self.heap[text]))
-            }
+            Value::Text(text) => self.parse_number(text),
             _ => Ok(None),
         }
+    }
+
+    fn parse_number(&mut self, text: TextId) -> Outcome<Option<f64>> {
+        self.charge(number::steps_to_read(self.heap[text].len()))?;
+        let (parsed, steps) = number::parse_and_count(&self.heap[text]);
+        self.charge(steps).map(|()| parsed)
     }
 
     #[inline]
@@ -69,8 +70,9 @@ impl Machine<'_> {
         mut from: Option<Operand>,
     ) -> Outcome<Value> {
         for _ in 0..MAX_CHAIN {
-            self.charge(1)?;
+            self.charge(2)?;
             if let Value::Table(table) = object {
+                self.charge(self.heap[table].steps_to_search())?;
                 let value = self.heap[table].get(key);
                 if !value.is_nil() {
                     return Ok(value);
@@ -95,7 +97,7 @@ impl Machine<'_> {
         mut from: Option<Operand>,
     ) -> Outcome {
         for _ in 0..MAX_CHAIN {
-            self.charge(1)?;
+            self.charge(3)?;
             match (self.metamethod(object, Word::NewIndex), object) {
                 (Value::Nil, Value::Table(table)) => return self.raw_set(table, key, value),
                 (_, Value::Table(table)) if !self.heap[table].get(key).is_nil() => {
@@ -138,7 +140,7 @@ impl Machine<'_> {
         };
         let mut places = start..table.places();
         let pair = places.find_map(|place| table.pair_at(place));
-        self.charge(2 + (places.start - start) / 8)?;
+        self.charge(4 + (places.start - start) / 4 + table.steps_to_search())?;
         Ok(pair)
     }
 

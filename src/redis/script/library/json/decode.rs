@@ -145,8 +145,11 @@ impl Decoder<'_, '_> {
         };
         let is_allowed = is_json || self.lua.settings.json.decodes_invalid_numbers;
         let flaw = match (number::parse_prefix(rest), rest[0]) {
+            (_, b'.') => "invalid token",
             (Some((number, length)), _) if is_allowed => {
-                self.lua.charge(2 + if length > 19 { 2 * length } else { 0 })?;
+                self.lua.charge(
+                    number::steps_to_read(length) + number::steps_to_round(length, number),
+                )?;
                 return Ok((Token::Scalar(number.into()), length));
             }
             (_, b'-' | b'0'..=b'9') => "invalid number",

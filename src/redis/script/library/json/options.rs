@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use crate::redis::script::heap::{Outcome, Value};
+use crate::redis::script::text::excerpt;
 use crate::redis::script::vm::{InvalidNumbers, Machine};
 
 const ANY: usize = i32::MAX as usize;
@@ -77,7 +78,7 @@ fn switch(lua: &mut Machine<'_>, current: bool) -> Outcome<bool> {
             b"on" => true,
             b"off" => false,
             other => {
-                let other = String::from_utf8_lossy(other);
+                let other = excerpt(other);
                 return Err(lua.bad_argument(1, format!("invalid option '{other}'")));
             }
         },
