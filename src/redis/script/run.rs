@@ -13,6 +13,9 @@ use super::vm::{Library, Machine, SCRIPT_NAME, Workspace};
 use super::{compiler, library, to_reply};
 use crate::redis::resp::{Args, Replies};
 
+/// Compiling is not counted in steps, and the densest source takes 150 times its size in memory.
+const MAX_SOURCE: usize = 1 << 20;
+
 thread_local! {
     /// The library is built once for each thread. Scripts cannot change it.
     static IDLE: Cell<Option<(Library, Workspace)>> = const { Cell::new(None) };
@@ -27,6 +30,9 @@ pub struct Script {
 impl Script {
     /// An error is the whole reply, without its `-`.
     pub fn compile(source: &[u8]) -> Result<Self, String> {
+        if source.len() > MAX_SOURCE {
+            return Err(format!("ERR a script may be at most {MAX_SOURCE} bytes long"));
+        }
         let (flags, body) = shebang::split(source)?;
         let chunk = compiler::compile(body, SCRIPT_NAME)
             .map_err(|error| format!("ERR Error compiling script (new function): {error}"))?;

@@ -140,3 +140,10 @@ fn a_source_may_be_long_but_not_deep() {
         }
     });
 }
+
+#[test]
+fn a_source_may_take_a_mebibyte() {
+    assert!(Script::compile(&vec![b' '; 1 << 20]).is_ok());
+    let error = Script::compile(&vec![b' '; (1 << 20) + 1]).err();
+    assert_eq!(error.unwrap(), "ERR a script may be at most 1048576 bytes long");
+}
