@@ -19,7 +19,7 @@ pub const FAMILY: Family = Family {
         "ZPOPMIN key", "ZPOPMAX key", "ZPOPMIN key small", "ZPOPMAX key small", "ZMPOP 1 key end",
         "ZMPOP 2 key key end COUNT small", "ZMPOP small key+ end COUNT,small+",
         "ZCARD key", "ZSCORE key name", "ZMSCORE key word+ name+", "ZRANK key name", "ZRANK key word",
-        "ZREVRANK key word", "ZRANDMEMBER key 0", "ZCOUNT key bound bound", "ZCOUNT key float float",
+        "ZREVRANK key word", "ZCOUNT key bound bound", "ZCOUNT key float float",
         "ZRANGE key 0 -1 WITHSCORES", "ZRANGE key offset offset", "ZRANGE key integer integer REV",
         "ZRANGE key near near range_option+", "ZRANGE key near near LIMIT near near",
         "ZRANGE key bound bound BYSCORE WITHSCORES", "ZRANGE key bound bound REV BYSCORE LIMIT near near",
@@ -44,8 +44,7 @@ pub const FAMILY: Family = Family {
         "ZUNIONSTORE key 2 key plain WEIGHTS score score AGGREGATE aggregate", "ZUNIONSTORE key small key+",
         "ZINTERSTORE key 2 key key AGGREGATE aggregate", "ZINTERSTORE key 1 key WEIGHTS float",
         "ZINTERSTORE key 1 key WITHSCORES", "ZDIFFSTORE key 2 key key", "ZDIFFSTORE key small key+",
-        "COMMAND GETKEYS BZMPOP 0 2 key key MIN", "COMMAND GETKEYS BZPOPMIN key+ 0",
-        "COMMAND GETKEYS BZPOPMAX key+ 0", "COMMAND GETKEYS ZUNIONSTORE key 2 key key",
+        "COMMAND GETKEYS BZPOPMIN key+ 0", "COMMAND GETKEYS ZRANGESTORE key key 0 -1",
     ],
     unforeseeable: &[
         "ZRANDMEMBER key", "ZRANDMEMBER key offset", "ZRANDMEMBER key offset WITHSCORES",

@@ -76,10 +76,12 @@ pub fn store(edit: &mut Edit<'_, '_, '_>) -> Served {
     let Query { bounds, window, .. } = Query::parse(edit.args.skip(2), Form::Stored)?;
     edit.keys.spend(1)?;
     let seed = edit.keys.chance.any();
-    let source = edit.keys.find(edit.args.at(1)).holding::<SortedSet>()?;
-    let members: Vec<_> =
-        source.iter().flat_map(|set| set.walk(bounds.ranks(set, window), false)).collect();
-    let result = SortedSet::of_sorted(&members, seed);
+    let mut result = SortedSet::default();
+    if let Some(source) = edit.keys.find(edit.args.at(1)).holding::<SortedSet>()? {
+        // One by one, as in Redis: that decides which zeros keep their sign.
+        let members = source.walk(bounds.ranks(source, window), window.is_reversed);
+        members.for_each(|(name, score)| _ = result.put(name, score, seed));
+    }
     keep(edit, result);
     Ok(())
 }

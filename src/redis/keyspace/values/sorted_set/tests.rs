@@ -58,7 +58,7 @@ fn check(set: &SortedSet, model: &Model, random: &mut Rng) {
     let (copy, mut all) = (restored(set), scanned(set));
     assert!(scanned(&copy) == all && copy.bytes() == set.bytes());
     assert_eq!(parts(&copy, usize::MAX), parts(set, usize::MAX));
-    for bound in [b"2", b"5", b"8"] {
+    for bound in [&b"2"[..], b"5", b"8"] {
         assert_eq!(copy.count_names(|it| it < bound), set.count_names(|it| it < bound));
     }
     SortedSet::sort(&mut all);
