@@ -165,3 +165,25 @@ pub fn count_common(mut inputs: Vec<Input<'_>>, limit: usize) -> (usize, usize) 
     let count = tried.filter_map(|it| in_all(&inputs, it, Aggregate::Sum)).take(limit).count();
     (count, work.saturating_mul(inputs.len()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_key_may_be_named_again_but_not_without_end() {
+        let name = vec![b'a'; 1 << 20];
+        let set = SortedSet::of_sorted(&[(&name, 2.0)], 1);
+        let named = |times: usize| -> Vec<_> {
+            let input =
+                |is_repeat| Input { sorted: Some(&set), plain: None, is_repeat, weight: 1.0 };
+            (0..times).map(|index| input(index > 0)).collect()
+        };
+        for operation in [Operation::Union, Operation::Intersection] {
+            let sum =
+                |times| Some(combine(operation, &mut named(times), Aggregate::Sum).ok()?.0[0].1);
+            assert_eq!((sum(10), sum(1000)), (Some(20.0), None));
+        }
+        assert_eq!(count_common(named(1000), usize::MAX), count_common(named(1), usize::MAX));
+    }
+}
