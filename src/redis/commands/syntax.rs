@@ -77,9 +77,10 @@ fn timeout(ms: i64) -> Outcome<Duration> {
     }
 }
 
-/// The timeout of XREAD or WAIT.
+/// The timeout of XREAD or WAIT. Redis takes any that fits, however long.
 pub fn milliseconds(text: &[u8]) -> Outcome<Duration> {
-    timeout(parse_integer(text).ok_or("ERR timeout is not an integer or out of range")?)
+    let ms = parse_integer(text).ok_or("ERR timeout is not an integer or out of range")?;
+    timeout(ms.min(LONGEST_TIMEOUT_MS))
 }
 
 /// The timeout of a blocking pop.
