@@ -90,6 +90,11 @@ fn is_equivalent(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
     match &*command[0].to_ascii_uppercase() {
         b"XPENDING" => agree(b"pending", ours, theirs),
         b"XINFO" => agree(b"", ours, theirs),
+        // When a millisecond has no sequence number left, Redis picks its error by a stale errno.
+        b"XADD" if command.iter().any(|it| it.ends_with(b"-*")) => {
+            matches!(ours, Reply::Error(it) if it.contains("is equal or smaller"))
+                && *theirs == Reply::Error("ERR Elements are too large to be stored".into())
+        }
         _ => false,
     }
 }

@@ -6,7 +6,7 @@
 use crate::redis::keyspace::values::stream::Entry;
 use crate::redis::keyspace::{Editor, Served};
 
-const MAX_BYTES: usize = 256 << 20;
+const MAX_BYTES: usize = 64 << 20;
 /// An id in the reply, and its place among the pending entries.
 const BYTES_PER_ID: usize = 128;
 
