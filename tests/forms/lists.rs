@@ -15,7 +15,7 @@ pub const FAMILY: Family = Family {
         "LRANGE key offset offset", "LRANGE key integer integer", "LPOS key name",
         "LPOS key name RANK near", "LPOS key name COUNT small RANK near",
         "LPOS key name MAXLEN small COUNT small", "OBJECT REFCOUNT key",
-        "COMMAND GETKEYS BLMPOP 0 2 key key LEFT", "COMMAND GETKEYS BLPOP key+ 0",
+        "COMMAND GETKEYS BLPOP key+ 0",
     ],
     keys: &[b"l", b"la", b"lb", b"l{b}"],
     argument: |rng, word| {

@@ -412,6 +412,11 @@ impl Job {
         self.confirmed = self.relays.1;
     }
 
+    /// Whether its replies stand, even if it has failed since.
+    pub fn is_confirmed(&self) -> bool {
+        self.confirmed == self.reply_ends.len()
+    }
+
     /// Whether every command has run.
     pub fn is_done(&self) -> bool {
         self.reply_ends.len() == self.commands.len()

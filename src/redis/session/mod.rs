@@ -376,8 +376,8 @@ impl Session {
 
     fn take_back(&mut self, (shard, mut job, failure): (ShardId, Box<Job>, Option<Failure>)) {
         if let Some(Outstanding::Pop(blocked)) = &mut self.round.outstanding
-            && failure.is_none()
             && job.is_done()
+            && (failure.is_none() || job.is_confirmed())
             && let Some(Errand::Wait(wait)) = job.errand.take()
             && wait.is_in_line()
         {
