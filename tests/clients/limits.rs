@@ -113,3 +113,29 @@ fn a_short_request_cannot_ask_for_endless_work() {
     }
     assert!(started.elapsed() < Duration::from_secs(10));
 }
+
+#[test]
+fn bitmaps_and_hyperloglogs_stop_at_max_value_size_and_change_nothing() {
+    let extra_config = "max_value_size = 1000".into();
+    let cluster = launch_with(ClusterSpec { shards: 1, extra_config, ..spec() });
+    let [mut client, mut other, _] = clients(&cluster);
+    assert_replies(&mut client, "SETBIT a 7999 1; PFADD p x", "0; 1");
+    let many: String = (0..1000).map(|it| format!(" {it}")).collect();
+    let script = format!(
+        "SETBIT a 8000 1; SETBIT b 4294967295 0; BITFIELD a SET u8 0 255 SET u8 7993 1; \
+         PFADD p{many}; PFADD q{many}"
+    );
+    pipeline(&mut client, &script).iter().for_each(|it| assert_error(it, "ERR", "max_value_size"));
+    let script = "BITCOUNT a; STRLEN a; GETBIT a 4294967295; PFCOUNT p; EXISTS b q";
+    assert_replies(&mut other, script, "1; 1000; 0; 1; 0");
+}
+
+#[test]
+fn the_patterns_of_sort_cannot_multiply_a_long_value_without_bound() {
+    let cluster = launch_with(ClusterSpec { shards: 1, ..spec() });
+    let [mut client, mut other, _] = clients(&cluster);
+    let script = format!("SETRANGE long 1048575 x; RPUSH list{}", " long".repeat(600));
+    assert_replies(&mut client, &script, "1048576; 600");
+    assert_error(&call(&mut client, "SORT list BY * ALPHA STORE list"), "ERR", "512 MiB");
+    assert_replies(&mut other, "LLEN list; SORT list ALPHA GET * LIMIT 0 3 STORE few", "600; 3");
+}

@@ -135,3 +135,19 @@ fn any_keys_go_together_in_a_database_of_their_own() {
     assert_replies(&mut client, "SELECT 16; SELECT -1; DBSIZE; FLUSHALL", "ERR; ERR; 1; OK");
     assert_eq!(contents(&mut other), [""; 0]);
 }
+
+#[test]
+fn a_pattern_of_sort_that_leads_to_another_shard_is_refused_and_changes_nothing() {
+    let cluster = launch();
+    let [mut client, mut other, _] = clients(&cluster);
+    let ([list, stored, near], [far]) = (keys_in(0), keys_in(1));
+    let script = format!(
+        "SET {near} 1; RPUSH {list} {near}; SORT {list} BY * GET * STORE {stored}; RPUSH {list} {far}"
+    );
+    assert_replies(&mut client, &script, "OK; 1; 1; 2");
+    let script = format!(
+        "SORT {list} BY * STORE {stored}; SORT {list} ALPHA GET * STORE {stored}; \
+         SORT_RO {list} BY *->f; LRANGE {stored} 0 -1"
+    );
+    assert_replies(&mut other, &script, "CROSSSLOT; CROSSSLOT; CROSSSLOT; [1]");
+}

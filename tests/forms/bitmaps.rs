@@ -2,6 +2,13 @@
 
 use super::family::Family;
 
+/// None is an offset that Redis would write at and that is past `max_value_size`.
+#[rustfmt::skip]
+const JUNK: &[&str] = &[
+    "", "x", "0", "-1", "-0", "1.5", " 1", "01", "+1", "#", "#-1", "#4294967296", "4294967296", "I8",
+    "9223372036854775807", "9223372036854775808", "-9223372036854775808",
+];
+
 #[rustfmt::skip]
 pub const FAMILY: Family = Family {
     name: "bitmaps",
@@ -33,6 +40,7 @@ pub const FAMILY: Family = Family {
             "field" => format!("{}{}", rng.choice(['i', 'u'])?, rng.u8(..66)),
             "amount" if rng.u8(..8) == 0 => rng.choice([i64::MIN, i64::MIN + 200, i64::MAX])?.to_string(),
             "amount" => (rng.i64(..) >> rng.u8(..64)).to_string(),
+            "junk" => rng.choice(JUNK)?.to_string(),
             "runs" => {
                 let (byte, last) = (rng.choice([0, 255])?, rng.choice([0, 16, 239, 255])?);
                 return Some([vec![byte; rng.usize(..40)], vec![last; rng.usize(..3)]].concat());

@@ -4,7 +4,9 @@ use larsm::internals::tools::client::Reply;
 
 use super::family::{Command, Family};
 
+const LIST: &str = "o:list{b}";
 const SET: &str = "o:set{b}";
+const ZSET: &str = "o:zset{b}";
 
 /// Redis leaves the order of equal weights open under ALPHA, so those forms get the weights.
 #[rustfmt::skip]
@@ -25,10 +27,10 @@ pub const FAMILY: Family = Family {
     keys: &[b"o", b"o{b}", b"oa{b}"],
     argument: |rng, word| {
         let text = match word {
-            "list" => "o:list{b}",
+            "list" => LIST,
             "set" => SET,
-            "zset" => "o:zset{b}",
-            "source" => rng.choice(["o:list{b}", "o:list{b}", SET, "o:zset{b}"])?,
+            "zset" => ZSET,
+            "source" => rng.choice([LIST, LIST, SET, ZSET])?,
             "item" => return Some(rng.u8(5..14).to_string().into_bytes()),
             "near" => return Some(rng.i8(-2..8).to_string().into_bytes()),
             "string" => return Some(format!("o:{}{{b}}", rng.u8(5..14)).into_bytes()),
@@ -36,7 +38,7 @@ pub const FAMILY: Family = Family {
             "weight" => rng.choice(["0", "-0", "1", "1.0", "-2.5", "1e2", " 7", "", "inf", "-inf", "0x10", "30"])?,
             "strings" => "o:*{b}",
             "fields" => "o:h*{b}->f",
-            "lookup" => rng.choice(["o:*{b}", "o:h*{b}->f", "o:h*{b}->g", "o:*"])?,
+            "lookup" => rng.choice(["o:*{b}", "o:h*{b}->f", "o:h*{b}->g"])?,
             "get" => rng.choice(["#", "o:*{b}", "o:h*{b}->f", "o:h*{b}", "o:*{b}->f", "o:*{b}->", "x"])?,
             "way" => rng.choice(["ASC", "desc"])?,
             _ => return None,
@@ -50,7 +52,7 @@ pub const FAMILY: Family = Family {
 /// Told not to sort a set, Redis gives it in any order, and larsm in that of its bytes.
 fn is_equivalent(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
     let is_constant = |it: &[Vec<u8>]| it[0].eq_ignore_ascii_case(b"by") && !it[1].contains(&b'*');
-    command.get(1).is_some_and(|key| key == SET.as_bytes())
+    command.get(1).is_some_and(|key| key != LIST.as_bytes() && key != ZSET.as_bytes())
         && command.windows(2).any(is_constant)
         && matches!((ours, theirs), (Reply::Array(a), Reply::Array(b)) if a.len() == b.len())
 }

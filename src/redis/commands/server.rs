@@ -20,7 +20,7 @@ pub const GROUP: Group = Group { title: "Server", name: "server", commands: &[
         local("command|list", 2, "", "Names them.", describe::command),
         local("command|info", -2, "[name ...]", "Describes some.", describe::command),
         local("command|docs", -2, "[name ...]", "Their summaries.", describe::command),
-        local("command|getkeys", -3, "command [argument ...]", "The keys among a command's arguments.", describe::command),
+        local("command|getkeys", -4, "command [argument ...]", "The keys among a command's arguments.", describe::command),
     ]),
     local("time", 1, "", "This replica's clock. In a script, the cluster's.", |it| { time(it.host.unix_time(), it.reply); Ok(()) }),
     local("role", 1, "", "Every replica is a master.", role),
