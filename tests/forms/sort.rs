@@ -40,6 +40,8 @@ pub const FAMILY: Family = Family {
             "fields" => "o:h*{b}->f",
             "lookup" => rng.choice(["o:*{b}", "o:h*{b}->f", "o:h*{b}->g"])?,
             "get" => rng.choice(["#", "o:*{b}", "o:h*{b}->f", "o:h*{b}", "o:*{b}->f", "o:*{b}->", "x"])?,
+            // Once a float has been out of range, Redis's SORT finds a stale `errno` and refuses numbers.
+            "float" => "1.5",
             "way" => rng.choice(["ASC", "desc"])?,
             _ => return None,
         };
