@@ -11,7 +11,10 @@ const MARKER: &str = "<!-- From src/redis/commands. To refresh: UPDATE_DOCS=1 ca
 pub fn supported() -> Vec<String> {
     let page = reference_page();
     let names = page.lines().filter_map(|row| row.strip_prefix("| `")?.split([' ', '`']).next());
-    names.map(str::to_owned).collect()
+    let mut names: Vec<_> = names.map(str::to_owned).collect();
+    // Each subcommand has a row.
+    names.dedup();
+    names
 }
 
 /// The names of those that it lists only to refuse them.

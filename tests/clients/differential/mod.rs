@@ -6,6 +6,7 @@
 
 mod draws;
 mod twins;
+mod waiting;
 
 use std::collections::BTreeSet;
 use std::mem::discriminant;
@@ -41,6 +42,9 @@ fn every_supported_command_replies_as_redis_does() {
         random_commands(&mut twins, &mut generator);
         watches(&mut twins, &mut generator);
         counters(&mut twins, &mut generator);
+        waiting::pops(&mut twins, &mut generator);
+        waiting::subscriptions(&mut twins, &mut generator);
+        known_scripts(&mut twins);
         descriptions(&mut twins);
         println!("{} replies agree", twins.compared);
         exercised.append(&mut twins.succeeded);
@@ -213,6 +217,21 @@ fn counters(twins: &mut Twins, generator: &mut Generator) {
     }
 }
 
+fn known_scripts(twins: &mut Twins) {
+    let script = "return{KEYS,ARGV}";
+    let sha = items(&twins.compare(0, &[command(&format!("SCRIPT LOAD {script}"))])[0]).remove(0);
+    for _ in 0..2 {
+        for line in ["EVALSHA # 1 a b", "EVALSHA_RO # 0", "EVALSHA junk 0", "SCRIPT EXISTS junk #"]
+        {
+            twins.compare(
+                1,
+                &[sha.to_uppercase(), sha.clone()].map(|it| command(&line.replace('#', &it))),
+            );
+        }
+        twins.compare(2, &["SCRIPT FLUSH junk", "SCRIPT FLUSH async"].map(command));
+    }
+}
+
 /// Where each server speaks of itself, the replies must have the form that clients rely on.
 fn descriptions(twins: &mut Twins) {
     for protocol in ["HELLO 2", "HELLO 3"] {
@@ -223,6 +242,27 @@ fn descriptions(twins: &mut Twins) {
             let [ours, theirs] = twins.ask(0, &command(line));
             assert_eq!(discriminant(&ours), discriminant(&theirs), "{line}");
         }
+        twins.compare(0, &[command("SET sized value")]);
+        for line in [
+            "TIME",
+            "ROLE",
+            "WAIT 0 0",
+            "MEMORY USAGE sized",
+            "SLOWLOG LEN",
+            "LATENCY RESET",
+            "CLIENT INFO",
+            "CLIENT LIST",
+        ] {
+            let [ours, theirs] = twins.ask(0, &command(line));
+            assert_eq!(outline(&ours), outline(&theirs), "{line}");
+        }
+        let [ours, theirs] = twins.ask(0, &command("CLIENT INFO")).map(|it| {
+            let line = items(&it).concat();
+            line.split(' ')
+                .filter_map(|it| Some(it.split_once('=')?.0.to_owned()))
+                .collect::<Vec<_>>()
+        });
+        assert!(ours.starts_with(&theirs), "{ours:?}");
         for name in reference::supported().iter().filter(|name| !name.contains('.')) {
             let [ours, theirs] =
                 twins.ask(0, &command(&format!("COMMAND INFO {name}"))).map(|reply| {
