@@ -188,7 +188,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         // both sides ask.
         if voting && BarrierId(status.barrier.into()) > peer.barrier_to_answer {
             peer.barrier_to_answer = BarrierId(status.barrier.into());
-            peer.status_is_due = true;
+            (peer.status_is_due, peer.asked_ms) = (true, self.now.monotonic_ms);
+        } else if ballot.wants_vote {
+            peer.asked_ms = self.now.monotonic_ms;
         }
         let [latest, confirmed] =
             status.digests.map(|[cuts, value]| Digest { cuts: cuts.into(), value: value.into() });
@@ -284,7 +286,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         if self.formation.is_blank() {
             return;
         }
-        let status_is_due = self.peers[to].status_is_due || self.gla.is_due(to);
+        let status_is_due = self.is_status_due(to);
         if status_is_due {
             self.transmit_own_payloads(to, out);
         }
@@ -299,10 +301,22 @@ impl<M: StateMachine, T> Replica<M, T> {
         out.count_into(&mut self.counters);
     }
 
+    /// Under load, waking a peer for each agreement costs more than the agreement itself.
+    fn is_status_due(&self, to: ReplicaIndex) -> bool {
+        let peer = &self.peers[to];
+        let can_wait_for_tick = || {
+            self.requests.len() >= self.settings.crowd
+                && peer.is_bystander(&self.settings, self.now.monotonic_ms)
+                && !self.gla.ballot_for(to).wants_vote
+        };
+        peer.status_is_due || (peer.news_is_due || self.gla.is_due(to)) && !can_wait_for_tick()
+    }
+
     /// Only its origin sends a payload unasked, so it crosses each link once.
     fn transmit_own_payloads(&mut self, to: ReplicaIndex, out: &mut Outbox<'_>) {
         let (unapplied, peer) = (self.requests.unapplied_batches(), &mut self.peers[to]);
         let unsent = std::mem::replace(&mut peer.pushed, unapplied.end)..unapplied.end;
+        peer.unsent_bytes = 0;
         // The copy gets the whole link. What is written meanwhile is kept, and fetched after it.
         if self.uploads.is_sending_to(to) {
             return;
@@ -353,7 +367,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         out.send(Message::Status(&status));
         self.gla.mark_sent(to);
         let peer = &mut self.peers[to];
-        peer.status_is_due = false;
+        (peer.status_is_due, peer.news_is_due) = (false, false);
         peer.told_seq = peer.told_seq.max(self.gla.seq());
         if survey_answered != 0 {
             self.surveys.mark_answered(to);

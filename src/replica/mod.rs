@@ -238,10 +238,11 @@ impl<M: StateMachine, T> Replica<M, T> {
         let cuts = &self.learner.cuts;
         let Some(author) = cuts.highest_mark().map(|it| it.id.origin.replica()) else { return };
         for replica in self.settings.peers().iter() {
-            let is_concerned =
-                has_cut && author == self.settings.me || cuts.holds_ordered() && author == replica;
             let peer = &mut self.peers[replica];
-            peer.status_is_due |= is_concerned && peer.told_seq < self.gla.seq();
+            if peer.told_seq < self.gla.seq() {
+                peer.status_is_due |= cuts.holds_ordered() && author == replica;
+                peer.news_is_due |= has_cut && author == self.settings.me;
+            }
         }
     }
 

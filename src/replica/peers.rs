@@ -7,6 +7,9 @@ use super::batch::Level;
 use super::settings::{SILENCE_MS, Settings};
 use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
 
+/// Gathering more than this for one write saves nothing.
+const GATHERED_BYTES: usize = 64 << 10;
+
 #[derive(Default)]
 pub struct Peer {
     pub linked: bool,
@@ -25,9 +28,21 @@ pub struct Peer {
     /// The highest sequence that it knows to have begun, from us or by itself.
     pub told_seq: Seq,
     pub status_is_due: bool,
-    /// The counter of our next batch to send it.
+    /// A cut has become final, which matters at once only to its clients.
+    pub news_is_due: bool,
+    /// When it last asked for a barrier or a vote.
+    pub asked_ms: u64,
+    /// The counter of our next batch to send it, and the size of those from there on.
     pub pushed: u64,
+    pub unsent_bytes: usize,
     pub barrier_to_answer: BarrierId,
+}
+
+impl Peer {
+    /// Whether nobody waits for it to hear what is agreed, so that it can hear of much at once.
+    pub fn is_bystander(&self, settings: &Settings, now_ms: u64) -> bool {
+        now_ms >= self.asked_ms + settings.bystander_ms && self.unsent_bytes < GATHERED_BYTES
+    }
 }
 
 /// One `T` for each replica. Our own is there only to keep the indexes plain.

@@ -302,6 +302,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.payloads.take(id, &mut batch);
         self.log_payload(id);
         self.gla.buffer(id);
+        self.peers
+            .iter_mut()
+            .for_each(|it| it.unsent_bytes = it.unsent_bytes.saturating_add(length));
         // The next is likely of the same size, and growing would copy it.
         batch.shrink_to(2 * BATCH_BYTES);
         batch.reserve_exact((length + length / 16).min(2 * BATCH_BYTES));

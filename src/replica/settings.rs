@@ -19,6 +19,10 @@ pub struct Settings {
     pub unlearned_bytes: usize,
     /// About how much payload one `poll_transmit` hands out.
     pub transmit_bytes: usize,
+    /// With this many operations under way, a peer that has no clients gets news once a tick.
+    pub crowd: usize,
+    /// A peer that has asked for nothing for this long counts as having no clients.
+    pub bystander_ms: u64,
 }
 
 impl Settings {
@@ -31,6 +35,8 @@ impl Settings {
             history_bytes: 32 << 20,
             unlearned_bytes: 8 << 20,
             transmit_bytes: 1 << 20,
+            crowd: 8,
+            bystander_ms: 1000,
         }
     }
 

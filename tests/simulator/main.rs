@@ -35,6 +35,7 @@ mod verdict;
 // The tests.
 mod batches;
 mod blocking;
+mod bystanders;
 mod catching_up;
 mod full_disks;
 mod marking;

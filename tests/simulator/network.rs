@@ -33,6 +33,7 @@ pub struct Route {
     last_arrival: Micros,
     pub payloads: u64,
     pub bytes: u64,
+    pub writes: u64,
 }
 
 /// Chances in a hundred for each frame.
@@ -95,7 +96,7 @@ impl World {
         if route.cut_until > now {
             return;
         }
-        route.bytes += bytes.len() as u64;
+        (route.bytes, route.writes) = (route.bytes + bytes.len() as u64, route.writes + 1);
         if route.narrow_until > now {
             let latency = latency + if route.slow_until > now { route.slow_by } else { 0 };
             return self.send_slowly(from, to, &bytes, latency);

@@ -166,6 +166,8 @@ impl World {
             history_bytes: plan.history_bytes,
             unlearned_bytes: plan.unlearned_bytes,
             transmit_bytes: plan.transmit_bytes,
+            crowd: plan.crowd,
+            bystander_ms: plan.bystander_ms,
             ..Settings::new(me, plan.replicas, plan.has_disk, plan.request_timeout_ms)
         };
         let (hash_seed, mut entropy) = (plan.seed, self.random.fork());

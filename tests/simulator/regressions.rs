@@ -50,3 +50,21 @@ fn a_first_manifest_that_a_power_cut_left_short_is_not_damage() {
         }
     });
 }
+
+#[test]
+fn a_read_of_several_keys_never_mixes_its_pipelines_writes_with_older_state() {
+    story(|| {
+        let mut world = serving(Plan::healthy(3, false));
+        let batches = |world: &World| replica(world, 0).counters().batch_effects.count();
+        let several =
+            ["MGET a b", "EXISTS b a", "TOUCH a b", "LCS a b", "PFCOUNT a b", "SUNION a b"];
+        let others = ["GET a", "EXISTS a", "MGET b c"];
+        for read in several.iter().chain(&others) {
+            let (client, before) = (world.add_client(false), batches(&world));
+            world.request(client, 0, ["SET a 1", read, "SET z 1"].map(words).iter());
+            assert!(world.run_until(100 * MS, |world| !world.finished.is_empty()));
+            world.finished.clear();
+            assert_eq!(batches(&world) - before, 1 + u64::from(several.contains(read)), "{read}");
+        }
+    });
+}

@@ -195,13 +195,9 @@ fn get(call: &mut Call<'_, '_>) -> Served {
     call.first()?.string().map(|value| call.reply.bulk_or_null(value))
 }
 
-/// A snapshot of several keys must be of one learned state, so it cannot use the job's own writes.
 fn mget(call: &mut Call<'_, '_>) -> Served {
     call.reply.array(call.args.len());
     for key in call.args.iter() {
-        if call.is_drafted(key) {
-            return Err(Stop::Wait);
-        }
         let value = call.find(key)?.string().unwrap_or(None);
         call.element(value)?;
     }

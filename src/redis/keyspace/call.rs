@@ -10,6 +10,7 @@ use super::database::Db;
 use super::draft::{Draft, Drafted};
 use super::effect::Effect;
 use super::found::{Found, Served, Stop, Version};
+use super::keys::Keys;
 use super::record::Value;
 use super::table::Table;
 use super::terms::Terms;
@@ -79,9 +80,13 @@ impl<'a> Call<'a, '_> {
         Err(Stop::Wait)
     }
 
+    /// Several keys must be read from one learned state, so not from the job's own writes.
     #[inline]
-    pub fn is_drafted(&mut self, key: &[u8]) -> bool {
-        self.draft.find(self.data.hasher, self.args.bytes, key).is_some()
+    pub(super) fn would_mix_states(&mut self, keys: Keys) -> bool {
+        let (hasher, args) = (self.data.hasher, self.args);
+        !self.draft.is_empty()
+            && keys.among(args).nth(1).is_some()
+            && keys.among(args).any(|key| self.draft.find(hasher, args.bytes, key).is_some())
     }
 
     /// A key as this command must see it.

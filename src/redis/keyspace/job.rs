@@ -219,7 +219,9 @@ impl Job {
             seed: None,
             work: 0,
         };
-        if let Err(stop) = serve(&mut call) {
+        if !op.writes() && call.would_mix_states(op.keys) {
+            return Err(Stop::Wait);
+        } else if let Err(stop) = serve(&mut call) {
             call.reply.out.truncate(start);
             match stop {
                 Stop::Wait | Stop::Order => return Err(stop),

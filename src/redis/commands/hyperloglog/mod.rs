@@ -107,8 +107,6 @@ fn pfcount(call: &mut Call<'_, '_>) -> Served {
     let count = if call.args.len() == 1 {
         sketch_in(call.first()?)?.map_or(Ok(0), Sketch::count)?
     } else {
-        // Several keys must be of one learned state, so the job's own writes come first.
-        call.all_keys()?;
         estimate(&union(call)?.0)
     };
     call.reply.integer(count);
