@@ -305,7 +305,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn is_status_due(&self, to: ReplicaIndex) -> bool {
         let peer = &self.peers[to];
         let can_wait_for_tick = || {
-            self.requests.len() >= self.settings.crowd
+            self.was_crowded
                 && peer.is_bystander(&self.settings, self.now.monotonic_ms)
                 && !self.gla.ballot_for(to).wants_vote
         };

@@ -77,6 +77,8 @@ pub struct Replica<M: StateMachine, T> {
     random: fastrand::Rng,
     now: Now,
     next_tick_ms: u64,
+    /// Whether many operations were under way at some time since the last tick.
+    was_crowded: bool,
     next_heartbeat_ms: u64,
     formation: Formation,
     peers: Peers,
@@ -117,6 +119,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             random,
             now: Now::default(),
             next_tick_ms: 0,
+            was_crowded: false,
             next_heartbeat_ms: 0,
             peers: Peers::new(&settings),
             gla: Gla::new(settings.me, settings.replicas, settings.has_disk),
@@ -155,6 +158,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.next_tick_ms = now.monotonic_ms + TICK_MS;
             self.tick();
         }
+        self.was_crowded |= self.requests.len() >= self.settings.crowd;
         self.advance_role();
         self.retry_parked();
         self.apply_learned();
@@ -268,6 +272,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.truncate_history();
         }
         self.requests.expire(now_ms, &self.settings);
+        self.was_crowded = false;
         self.gla.tick();
         // Ask again at doubling intervals, up to a few ticks.
         let waited_ticks =

@@ -43,6 +43,8 @@ fn setting(name: &str) -> Option<u64> {
 fn run_seeds(simulate: Simulate, first: u64, count: u64, time: Duration, threads: u64) -> Coverage {
     let (started, taken) = (Instant::now(), AtomicU64::new(0));
     let (total, failures) = (Mutex::new(Coverage::default()), Mutex::new(Vec::new()));
+    let is_medley = std::ptr::fn_addr_eq(simulate, medley::simulate as Simulate);
+    let kind = if is_medley { "LARSM_MEDLEY=1 " } else { "" };
     let work = || {
         while started.elapsed() < time && failures.lock().unwrap().len() < MAX_FAILURES {
             let index = taken.fetch_add(1, Relaxed);
@@ -57,7 +59,7 @@ fn run_seeds(simulate: Simulate, first: u64, count: u64, time: Duration, threads
             match simulate(Plan::draw(seed)) {
                 Ok(outcome) => total.lock().unwrap().merge(&outcome.coverage),
                 Err(violation) => failures.lock().unwrap().push(format!(
-                    "{}\n  LARSM_SEED={seed} cargo test --test simulator replay -- --ignored",
+                    "{}\n  {kind}LARSM_SEED={seed} cargo test --test simulator replay -- --ignored",
                     violation.to_string().lines().next().unwrap_or_default()
                 )),
             }

@@ -414,9 +414,13 @@ impl Job {
         self.confirmed = self.relays.1;
     }
 
-    /// Whether its replies stand, even if it has failed since.
-    pub fn is_confirmed(&self) -> bool {
-        self.confirmed == self.reply_ends.len()
+    /// Whether every command has a reply that stands, even if the job has failed since.
+    pub fn is_settled(&self) -> bool {
+        self.confirmed == self.commands.len()
+    }
+
+    pub fn ends_with(&self, op: &Operation) -> bool {
+        self.commands.last().is_some_and(|it| it.op.name == op.name)
     }
 
     /// Whether every command has run.

@@ -27,4 +27,3 @@ mod vm;
 pub use digest::Digest;
 pub use host::{Interrupted, Invocation, Server};
 pub use run::Script;
-pub use shebang::{Flags, flags_of};

@@ -7,12 +7,8 @@ pub struct Flags {
     pub allow_oom: bool,
 }
 
-/// An error is the whole reply, without its `-`.
-pub fn flags_of(source: &[u8]) -> Result<Flags, String> {
-    split(source).map(|(flags, _)| flags)
-}
-
 /// The flags, and the Lua after them. That keeps the line's end, so that lines count as written.
+/// An error is the whole reply, without its `-`.
 pub fn split(source: &[u8]) -> Result<(Flags, &[u8]), String> {
     if !source.starts_with(b"#!") {
         return Ok((Flags::default(), source));

@@ -20,7 +20,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::commands::{Client, Host, Queue, confirm_subscriptions};
-use super::keyspace::{Errand, Job};
+use super::keyspace::{Errand, Job, Operation};
 use super::lobby::{Card, ClientId, Directory, Signal};
 use super::resp::{Args, Parsed, Parser, Protocol, Replies};
 use crate::config::Limits;
@@ -265,7 +265,9 @@ impl Session {
             return;
         }
         for (shard, mut job, failure) in self.failed.drain(..) {
-            self.client.subscriptions.iter_mut().for_each(|it| it.give_up());
+            if job.ends_with(Operation::MOMENT) {
+                self.client.subscriptions.iter_mut().for_each(|it| it.give_up());
+            }
             job.fail(pipeline::UNKNOWN, &self.pipeline.refusal(failure, host));
             self.round.put_back(shard, job);
         }
@@ -375,9 +377,11 @@ impl Session {
     }
 
     fn take_back(&mut self, (shard, mut job, failure): (ShardId, Box<Job>, Option<Failure>)) {
+        // Its time may have run out just after its last command ran.
+        let failure = failure.filter(|_| !job.is_settled());
         if let Some(Outstanding::Pop(blocked)) = &mut self.round.outstanding
             && job.is_done()
-            && (failure.is_none() || job.is_confirmed())
+            && failure.is_none()
             && let Some(Errand::Wait(wait)) = job.errand.take()
             && wait.is_in_line()
         {

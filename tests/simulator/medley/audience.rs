@@ -44,11 +44,10 @@ impl Troupe for Audience {
             return Vec::new();
         } else if index >= PUBLISHERS {
             self.under_way[index] = self.events;
-            return vec![command(if world.random.bool() {
-                "SUBSCRIBE news"
-            } else {
-                "PSUBSCRIBE n*s"
-            })];
+            // A write to another shard may fail while the subscription begins.
+            let write = world.random.bool().then(|| format!("INCR subscribed{index}"));
+            let subscribe = if world.random.bool() { "SUBSCRIBE news" } else { "PSUBSCRIBE n*s" };
+            return write.as_deref().into_iter().chain([subscribe]).map(command).collect();
         }
         let (number, key) = (self.messages.len(), format!("published{}", world.random.u8(..4)));
         self.messages.push(Message { sent: self.events, acknowledged: None, was_refused: false });

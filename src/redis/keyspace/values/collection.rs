@@ -79,7 +79,7 @@ impl Collection {
         whichever!(self, it => it.len())
     }
 
-    #[inline]
+    #[cfg(feature = "internals")]
     pub fn is_empty(&self) -> bool {
         whichever!(self, it => it.is_empty())
     }

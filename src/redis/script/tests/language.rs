@@ -1,4 +1,5 @@
-use super::super::{Digest, Flags, Script, flags_of};
+use super::super::shebang::{Flags, split};
+use super::super::{Digest, Script};
 use super::{USUAL, assert_results};
 
 #[test]
@@ -110,6 +111,7 @@ fn a_syntax_error_says_what_was_expected() {
 #[test]
 fn a_shebang_gives_flags() {
     let flags = Flags { has_shebang: true, no_writes: true, allow_oom: false };
+    let flags_of = |source: &[u8]| split(source).map(|(flags, _)| flags);
     assert_eq!(flags_of(b"#!lua flags=no-writes,allow-stale\n"), Ok(flags));
     assert_eq!(Script::compile(b"return 1").unwrap().flags(), Flags::default());
     assert_eq!(flags_of(b"#!js\n").unwrap_err(), "ERR Unexpected engine in script shebang: #!js");
