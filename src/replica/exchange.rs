@@ -31,6 +31,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         peer.linked = linked;
         // It may come back without its state.
         peer.voting &= linked;
+        peer.was_in_step = false;
         let was_streaming = peer.bulk_ms.take().is_some();
         peer.status_is_due = true;
         peer.pushed = self.requests.unapplied_batches().start;
@@ -232,6 +233,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             }
         }
         self.gla.handle(from, &ballot);
+        self.peers[from].was_in_step = true;
         if ballot.learned.is(self.gla.learned()) {
             self.clocks.on_adopted(self.gla.seq(), status.learned_ms.into());
         }

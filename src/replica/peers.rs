@@ -21,6 +21,8 @@ pub struct Peer {
     pub round_trip_ms: u64,
     pub voting: bool,
     pub foreign: bool,
+    /// Whether we have caught up with it since the link was made.
+    pub was_in_step: bool,
     /// The highest that it knows, once it has said so.
     pub level: Level,
     pub seq: Seq,

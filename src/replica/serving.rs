@@ -11,7 +11,7 @@ use super::requests::{Completion, Failure, Pending, Proposed, Request, SMALL_BYT
 use super::{Replica, payloads};
 use crate::base::codec::Put;
 use crate::base::rules::Rule;
-use crate::lattice::{CommandId, Stamp};
+use crate::lattice::{CommandId, ReplicaSet, Stamp};
 
 /// A batch is closed once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
@@ -90,16 +90,22 @@ impl<M: StateMachine, T> Replica<M, T> {
         while let Some((_, pending)) = self.requests.waiting.pop_front_if(|(id, _)| *id <= passed) {
             self.run_on_learned(pending, time);
         }
-        // An isolated replica must not store up commands that fire when the network heals.
-        if !self.requests.unheard.is_empty()
-            && self.reachable().is_majority_of(self.settings.replicas)
-        {
+        if !self.requests.unheard.is_empty() && self.may_order() {
             while let Some(pending) = self.requests.unheard.pop_front() {
                 self.run_if_room(pending, time);
             }
         }
         self.close_commuting();
         self.close_ordered();
+    }
+
+    /// An isolated replica must not store up commands that fire when the network heals. And one that
+    /// is behind might find its own inside a peer's copy, which does not tell their replies.
+    fn may_order(&self) -> bool {
+        let behind =
+            self.peers.those(|it| !it.was_in_step).without(ReplicaSet::of(self.settings.me));
+        self.reachable().without(behind).is_majority_of(self.settings.replicas)
+            && !self.downloads.is_running()
     }
 
     fn cluster_time(&self) -> ClusterTime {

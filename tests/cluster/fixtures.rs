@@ -10,7 +10,7 @@ use larsm::internals::tools::harness::{Cluster, ClusterSpec};
 use crate::backup::launch_from;
 use crate::in_flight::{Outcome, assert_outcome};
 use crate::support::*;
-use crate::{databases, sample};
+use crate::{databases, sample, structures};
 
 fn fixture(format: u32, name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}/{name}"))
@@ -75,6 +75,21 @@ fn backups_of_every_format_restore_into_any_shard_count() {
         assert_holds(&cluster, format, &["snapshot:", "log:"]);
         kill_and_restart(&mut cluster);
         assert_holds(&cluster, format, &["snapshot:", "log:"]);
+    }
+}
+
+#[test]
+fn lists_sorted_sets_streams_and_scripts_open_from_directories_and_backups() {
+    for format in 2..=FORMAT {
+        let backup = fixture(format, "structures-backup");
+        let restored = launch_from(ClusterSpec { shards: 4, ..spec(1) }, &backup);
+        for cluster in [open(format, "structures", 3, &[1, 2, 3]), restored] {
+            for client in cluster.ids().map(|id| cluster.client(id)) {
+                let client = &mut client.unwrap();
+                ["snapshot:", "log:"].iter().for_each(|it| structures::assert_present(client, it));
+            }
+            assert_unharmed(&cluster);
+        }
     }
 }
 

@@ -15,5 +15,6 @@ mod marking;
 mod new_fixtures;
 mod recovery;
 mod sample;
+mod structures;
 mod support;
 mod upgrade;

@@ -11,7 +11,7 @@ use larsm::internals::tools::harness::{Cluster, ClusterSpec, Shape};
 use crate::backup::back_up;
 use crate::support::*;
 use crate::upgrade::FORMAT_1_BINARY;
-use crate::{databases, in_flight, sample};
+use crate::{databases, in_flight, sample, structures};
 
 /// On each link, so that there is time to kill between an acceptance and its answer.
 const DELAY: Duration = Duration::from_millis(400);
@@ -73,6 +73,18 @@ impl Maker {
         wait_for_state(&cluster, 3, "forming");
         stop(&mut cluster, 3);
         self.keep(&cluster, "cluster");
+    }
+
+    /// The other types, in the snapshots of replicas 1 and 2 and again in their logs.
+    fn structures(&self) {
+        let mut cluster = self.launch(3);
+        cluster.kill(3);
+        structures::write(&mut cluster.client(1).unwrap(), "snapshot:");
+        force_snapshots(&cluster);
+        structures::write(&mut cluster.client(2).unwrap(), "log:");
+        fs::copy(back_up(&cluster, "backup"), self.out.join("structures-backup")).unwrap();
+        [1, 2].into_iter().for_each(|id| stop(&mut cluster, id));
+        self.keep(&cluster, "structures");
     }
 
     /// Replica 3 is behind by more than the others keep. They were killed with some writes on both
@@ -171,4 +183,7 @@ fn write_fixtures() {
     maker.cluster_and_backup();
     maker.killed();
     maker.killed_flushing();
+    if format > 1 {
+        maker.structures();
+    }
 }

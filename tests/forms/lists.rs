@@ -1,5 +1,7 @@
 //! Lists.
 
+use larsm::internals::tools::client::Reply;
+
 use super::family::Family;
 
 #[rustfmt::skip]
@@ -26,6 +28,16 @@ pub const FAMILY: Family = Family {
             _ => return None,
         };
         Some(text.into_bytes())
+    },
+    // Redis overflows when it negates the least rank, and when it converts a huge timeout.
+    is_equivalent: |command, ours, theirs| match (ours, theirs) {
+        (Reply::Error(ours), _) if ours.starts_with("ERR value is out of range, value must b") => {
+            command[0].eq_ignore_ascii_case(b"lpos") && command.contains(&i64::MIN.to_string().into())
+        }
+        (Reply::Error(ours), Reply::Error(theirs)) => {
+            ours == "ERR timeout is out of range" && theirs == "ERR timeout is negative"
+        }
+        _ => false,
     },
     ..Family::PLAIN
 };

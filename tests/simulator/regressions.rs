@@ -68,3 +68,18 @@ fn a_read_of_several_keys_never_mixes_its_pipelines_writes_with_older_state() {
         }
     });
 }
+
+#[test]
+fn a_replica_that_comes_back_far_behind_gives_its_first_ordered_command_a_reply() {
+    story(|| {
+        for seed in 0..20 {
+            let mut world = serving(Plan { seed, history_bytes: 0, ..Plan::healthy(3, true) });
+            world.stop(2, Death::Kill);
+            (0..20).for_each(|_| drop(world.insist(0, "INCR count")));
+            world.start(2);
+            // LOADING changes nothing. After a TIMEOUT the count would be one too high.
+            assert_eq!(world.insist(2, "INCR count").as_integer(), Some(21), "seed {seed}");
+            assert_eq!(replica(&world, 2).counters().transfers_received, 1);
+        }
+    });
+}
