@@ -7,7 +7,7 @@ use larsm::internals::tools::harness::ClusterSpec;
 
 use crate::{
     assert_error, assert_replies, brief, call, clients, items, launch, launch_with, next_reply,
-    send, spec, wait_for_info,
+    send, spec, wait_for_info, words,
 };
 
 #[test]
@@ -100,4 +100,30 @@ fn waiting_on_too_many_keys_is_refused_by_name() {
     assert_error(&call(&mut second, "BLPOP {b}1 {b}2 0"), "ERR", "max_blocked_keys");
     assert_error(&call(&mut second, "BLPOP a b c d e f g 0"), "CROSSSLOT", "hash tag");
     assert_replies(&mut second, "BLPOP b 0.01", "nil");
+}
+
+#[test]
+fn a_waiter_that_does_not_read_its_replies_holds_up_nobody_and_is_served_once_it_does() {
+    let cluster = launch_with(ClusterSpec { shards: 1, ..spec() });
+    let [mut deaf, mut keen, mut writer] = [1; 3].map(|id| cluster.client(id).unwrap());
+    call(&mut writer, &format!("SET large {}", "x".repeat(8 << 20)));
+    ["GET large"; 5].into_iter().chain(["PING"]).for_each(|it| deaf.queue(&words(it)));
+    send(&mut deaf, "BLPOP queue 0");
+    wait_for_info(&mut writer, "blocked_clients:1");
+    send(&mut keen, "BLPOP queue 0");
+    wait_for_info(&mut writer, "blocked_clients:2");
+    call(&mut writer, "RPUSH queue first second");
+    assert_eq!(next_reply(&mut keen), "[queue first]");
+    assert_eq!([(); 7].map(|()| next_reply(&mut deaf))[6], "[queue second]");
+}
+
+#[test]
+fn a_stream_that_is_named_many_times_wakes_its_reader_at_the_least_id() {
+    let cluster = launch();
+    let [mut reader, mut writer] = [1; 2].map(|id| cluster.client(id).unwrap());
+    let ids: String = (1..=50_000).rev().map(|it| format!(" {it}")).collect();
+    send(&mut reader, &format!("XREAD BLOCK 0 STREAMS{}{ids}", " s".repeat(50_000)));
+    wait_for_info(&mut writer, "blocked_clients:1");
+    call(&mut writer, "XADD s 2 f v");
+    assert_eq!(next_reply(&mut reader), "[[s [[2-0 [f v]]]]]");
 }

@@ -7,7 +7,7 @@ use larsm::internals::tools::harness::ClusterSpec;
 
 use crate::{
     assert_error, assert_replies, call, clients, launch, launch_with, next_reply, pipeline, send,
-    spec, wait_for_info,
+    spec, wait_for_info, wait_until,
 };
 
 #[test]
@@ -104,4 +104,19 @@ fn a_subscriber_that_does_not_read_is_dropped_and_too_many_subscriptions_are_ref
     wait_for_info(&mut publisher, "larsm_clients_dropped:1");
     assert!(std::iter::from_fn(|| deaf.receive().ok()).count() < 200);
     assert_replies(&mut keen, "SUBSCRIBE a; SUBSCRIBE b", "[subscribe a 2]; [subscribe b 3]");
+}
+
+#[test]
+fn unread_messages_count_against_max_client_buffers() {
+    let extra_config = "max_client_buffers = \"64MiB\"".into();
+    let cluster = launch_with(ClusterSpec { extra_config, ..spec() });
+    let [mut publisher, deaf @ ..] = [1; 9].map(|id| cluster.client(id).unwrap());
+    let _deaf = deaf.map(|mut it| (call(&mut it, "PSUBSCRIBE n*"), it));
+    // Each is owed less than max_subscriber_buffer.
+    for _ in 0..28 {
+        call(&mut publisher, &format!("PUBLISH news {}", "x".repeat(1 << 20)));
+    }
+    wait_until("some are dropped", || {
+        call(&mut publisher, "PUBLISH news x").as_integer() < Some(8)
+    });
 }

@@ -4,8 +4,8 @@ use larsm::internals::tools::client::{Client, Reply};
 use larsm::internals::tools::harness::{ClusterSpec, Durability};
 
 use crate::{
-    assert_error, assert_replies, brief, call, clients, launch, launch_with, spec, wait_for_info,
-    wait_until, words,
+    assert_error, assert_replies, brief, call, clients, launch, launch_with, pipeline, spec,
+    wait_for_info, wait_until, words,
 };
 
 #[track_caller]
@@ -88,6 +88,67 @@ fn a_script_without_an_end_stops_at_the_same_place_on_every_replica() {
     let replies = all[0].pipeline([["EVAL", "while true do end", "0"]; 4]).unwrap();
     assert_error(&replies[3], "ERR", "did not run");
     all.iter_mut().for_each(|it| wait_for_info(it, "larsm_divergences:0"));
+}
+
+#[test]
+fn the_commands_of_a_script_pay_for_their_work() {
+    let extra_config = "max_script_steps = 1_000_000".into();
+    let cluster = launch_with(ClusterSpec { extra_config, shards: 1, ..spec() });
+    let [mut client, ..] = clients(&cluster);
+    let (long, many) = ("a".repeat(1000), (0..1000).map(|it| format!(" {it}")).collect::<String>());
+    let scored: String = (0..1000).map(|it| format!(" {it} {it}")).collect();
+    let data = format!("SET {long} 1; SET text {long}; SADD set{many}; ZADD zset{scored}");
+    assert_replies(&mut client, &format!("{data}; HSET hash {long} 1"), "OK; OK; 1000; 1000; 1");
+    let pattern = format!("'*{}b'", &long[..100]);
+    // A call that paid only for its arguments and its reply could be made 10,000 times.
+    for (command, most) in [
+        ("'lcs', 'text', 'text', 'len'".to_owned(), 2),
+        (format!("'keys', {pattern}"), 30),
+        (format!("'hscan', 'hash', 0, 'match', {pattern}"), 30),
+        ("'sscan', 'set', 0, 'match', 'x*', 'count', 1000".into(), 300),
+        ("'zscan', 'zset', 0, 'match', 'x*', 'count', 1000".into(), 300),
+        ("'sunionstore', 'sum', 'set'".into(), 30),
+        ("'zunionstore', 'sum', 1, 'zset'".into(), 30),
+        ("'incrbyfloat', 'float', '1e-4000'".into(), 200),
+    ] {
+        let script = format!("while true do redis.call('incr', 'calls') redis.call({command}) end");
+        assert_error(&eval(&mut client, &script, "0"), "ERR", "max_script_steps");
+        let calls: u32 = brief(&call(&mut client, "GETDEL calls")).parse().unwrap();
+        assert!(calls <= most, "{calls} calls of {command}");
+    }
+}
+
+#[test]
+fn a_pipeline_pays_once_for_compiling_each_of_its_scripts() {
+    let extra_config = "max_script_steps = 1_000_000".into();
+    let cluster = launch_with(ClusterSpec { extra_config, shards: 1, ..spec() });
+    let [mut client, ..] = clients(&cluster);
+    let loaded = [1, 2, 3, 4, 5, 6].map(|number| {
+        let script = format!("return {number}{}", " ".repeat(50_000));
+        format!("EVALSHA {} 0", brief(&client.call(&["SCRIPT", "LOAD", &script]).unwrap()))
+    });
+    let mut in_one_job = |commands: &[&str]| {
+        let replies = pipeline(&mut client, &format!("MULTI; {}; EXEC", commands.join("; ")));
+        brief(replies.last().unwrap())
+    };
+    assert_eq!(in_one_job(&[&*loaded[0], &loaded[1]].repeat(3)), "[1 2 1 2 1 2]");
+    assert_eq!(in_one_job(&loaded.each_ref().map(|it| &**it)), "[1 2 3 ERR ERR ERR]");
+}
+
+#[test]
+fn a_reply_that_is_too_large_costs_the_same_on_every_replica_in_either_protocol() {
+    let extra_config = "max_script_steps = 100_000\nmax_reply_size = \"64KiB\"".into();
+    let cluster = launch_with(ClusterSpec { extra_config, shards: 1, ..spec() });
+    let mut all = clients(&cluster);
+    call(&mut all[0], "HELLO 3");
+    // A null takes three bytes or five, so RESP2 would stop writing this one sooner.
+    let nulls =
+        "local row, all = {}, {} for i = 1, 200 do row[i], all[i] = false, row end return all";
+    let counting = ["EVAL", "for i = 1, 1000 do end return redis.call('incr', 'runs')", "0"];
+    let scripts = [["EVAL", nulls, "0"]].into_iter().chain([counting; 300]).map(Vec::from);
+    all[0].pipeline([vec!["MULTI"]].into_iter().chain(scripts).chain([vec!["EXEC"]])).unwrap();
+    let runs = all.each_mut().map(|it| brief(&call(it, "GET runs")).parse::<u32>().unwrap());
+    assert!(runs[0] < 300 && runs.iter().all(|it| *it == runs[0]), "{runs:?}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Glob patterns, and the slot of a key.
 
 use larsm::internals::lattice::{SLOTS, ShardId, slot_of};
-use larsm::internals::redis::keyspace::glob_matches;
+use larsm::internals::redis::keyspace::Glob;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -58,6 +58,26 @@ proptest! {
         prop_assert_eq!(shard, ShardId::of_key(&tag, shards));
         prop_assert!(shard.0 < shards);
     }
+}
+
+fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
+    let mut glob = Glob::new(pattern);
+    let is_match = glob.matches(text);
+    glob.check().map(|()| is_match).unwrap()
+}
+
+#[test]
+fn a_costly_pattern_is_charged_or_given_up_whatever_the_order_of_the_texts() {
+    let pattern = [&b"*"[..], &[b'a'; 500], b"b"].concat();
+    let outcome = |lengths: &[usize]| {
+        let mut glob = Glob::new(&pattern);
+        lengths.iter().for_each(|&it| _ = glob.matches(&vec![b'a'; it]));
+        (glob.check().is_ok(), glob.steps())
+    };
+    let (passes, steps) = outcome(&[10, 20_000]);
+    assert!(passes && steps > 4_000_000 && (passes, steps) == outcome(&[20_000, 10]));
+    assert!(!outcome(&[10, 50_000, 50_000]).0);
+    assert_eq!(outcome(&[10, 50_000, 50_000]), outcome(&[50_000, 50_000, 10]));
 }
 
 #[test]

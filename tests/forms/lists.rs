@@ -37,6 +37,10 @@ pub const FAMILY: Family = Family {
         (Reply::Error(ours), Reply::Error(theirs)) => {
             ours == "ERR timeout is out of range" && theirs == "ERR timeout is negative"
         }
+        // Redis shares small integers among keys.
+        (Reply::Integer(1), Reply::Integer(count)) => {
+            command[0].eq_ignore_ascii_case(b"object") && *count == i64::from(i32::MAX)
+        }
         _ => false,
     },
     ..Family::PLAIN

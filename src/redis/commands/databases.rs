@@ -1,11 +1,12 @@
 //! Commands on a whole database.
 
+use super::costs::{STEPS_TO_INSERT, STEPS_TO_VISIT};
 use super::row::Route::{Database, Everywhere, Named};
 use super::row::{Group, Merge, change, clear, read};
 use super::scanning::{ScanOptions, cursor, page};
 use super::syntax::{CROSS_SHARD, Outcome, SYNTAX};
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Call, Db, Edit, Record, Served, glob_matches};
+use crate::redis::keyspace::{Call, Db, Edit, Glob, Record, Served};
 use crate::redis::resp::{Args, parse_integer};
 
 #[rustfmt::skip]
@@ -41,13 +42,16 @@ fn wanted<'r>(
     options: &ScanOptions<'_>,
     most: usize,
 ) -> Served<Vec<&'r [u8]>> {
-    let data = call.data;
+    let (data, mut glob, mut visited) = (call.data, Glob::new(options.pattern), 0);
     let is_wanted = |record: &&Record| {
-        data.unexpired(record).value.kind().is_some_and(|kind| options.wants(kind))
-            && glob_matches(options.pattern, record.name())
+        let Some(kind) = data.unexpired(record).value.kind() else { return false };
+        visited += 1;
+        options.wants(kind) && glob.matches(record.name())
     };
-    let records = records.into_iter().filter(is_wanted).take(most);
-    records.map(|record| call.settle_deadline(record.deadline()).map(|()| record.name())).collect()
+    let records: Vec<_> = records.into_iter().filter(is_wanted).take(most).collect();
+    call.charge(STEPS_TO_VISIT * visited);
+    call.settle_pattern(&glob)?;
+    records.iter().map(|it| call.settle_deadline(it.deadline()).map(|()| it.name())).collect()
 }
 
 fn scan(call: &mut Call<'_, '_>) -> Served {
@@ -73,8 +77,7 @@ fn listed_keys<'a>(call: &mut Call<'a, '_>, options: &ScanOptions<'_>) -> Served
     let mut names = wanted(call, all, options, usize::MAX)?;
     if call.is_replicated() {
         names.sort_unstable();
-        let visited = count_keys(call)?;
-        call.charge(visited * (4 + options.pattern.len() / 16) + 16 * names.len());
+        call.charge(names.iter().map(|it| STEPS_TO_INSERT + it.len() / 16).sum());
     }
     Ok(names)
 }

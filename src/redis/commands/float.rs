@@ -37,6 +37,14 @@ impl Float {
         self.0.is_finite()
     }
 
+    /// Of reading `text` and printing the like, for a script's limit. Both take longer the further
+    /// the exponent is from 0, and what could not be read may have been furthest.
+    pub fn steps(text: &[u8], parsed: Option<Self>) -> usize {
+        let exponent = |it: Self| if it.0.is_finite_non_zero() { it.0.ilogb() } else { 0 };
+        let distance = parsed.map_or(BIAS, exponent).unsigned_abs() as usize;
+        100 + 4 * text.len().min(MAX_TEXT) + distance / 2
+    }
+
     /// The sum, without an exponent or trailing zeros.
     pub fn plus(self, other: Self) -> Outcome<String> {
         let sum = (self.0 + other.0).value;

@@ -1,8 +1,7 @@
 //! Hashes.
 
-use super::float::Float;
 use super::members::{self, Listing};
-use super::numbers::{float, sum};
+use super::numbers::{NOT_A_FLOAT, float, sum};
 use super::row::{Group, change, read, write};
 use super::syntax::{in_pairs, integer};
 use crate::redis::keyspace::Kind::Hash;
@@ -63,12 +62,14 @@ fn hincrby(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
 }
 
 fn hincrbyfloat(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
-    let delta = Some(float(args.at(2))?)
+    let (delta, steps) = float(args.at(2));
+    keys.charge(steps);
+    let delta = Some(delta.ok_or(NOT_A_FLOAT)?)
         .filter(|it| it.is_finite())
         .ok_or("ERR value is NaN or Infinity")?;
-    let sum = Float::parse(number_in(keys, *args)?)
-        .ok_or("ERR hash value is not a float")?
-        .plus(delta)?;
+    let (before, steps) = float(number_in(keys, *args)?);
+    keys.charge(steps);
+    let sum = before.ok_or("ERR hash value is not a float")?.plus(delta)?;
     put(keys, *args, &sum).map(|()| reply.bulk(sum))
 }
 

@@ -59,6 +59,7 @@ pub fn lcs(call: &mut Call<'_, '_>) -> Served {
     } else if (a.len() + 1).saturating_mul(b.len() + 1) > MAX_CELLS {
         return Err("ERR String too long for LCS; the lengths may multiply to 16 million".into());
     }
+    call.charge(a.len() * b.len() + a.len() + b.len());
     let (mut runs, reply) = (runs(a, b), &mut call.reply);
     let common: Vec<u8> = runs.iter().rev().flat_map(|[run, _]| &a[run.clone()]).copied().collect();
     if !wants_places {

@@ -1,8 +1,9 @@
 //! What hashes and sets have in common: a set is a hash whose fields have no values.
 
+use super::costs::{STEPS_TO_INSERT, STEPS_TO_VISIT};
 use super::scanning::{ScanOptions, cursor, page};
 use super::syntax::{Outcome, SYNTAX, integer};
-use crate::redis::keyspace::{Call, Edit, Kind, Members, Pair, Served, glob_matches};
+use crate::redis::keyspace::{Call, Edit, Glob, Kind, Members, Pair, Served};
 use crate::redis::resp::{Args, Protocol};
 
 /// The shortest element of a reply.
@@ -58,13 +59,16 @@ pub fn scan(call: &mut Call<'_, '_>, kind: Kind, listing: Listing) -> Served {
     let (from, mut found) = (cursor(call.args.at(1))?, Vec::new());
     let Some(members) = call.members(kind)? else { return page(call, 0, found) };
     let (options, mut visited) = (ScanOptions::parse(call.args.skip(2), false)?, 0);
+    let mut glob = Glob::new(options.pattern);
     let next = members.scan(from, |pair| {
-        if glob_matches(options.pattern, pair.0) {
+        if glob.matches(pair.0) {
             found.extend(listing.items(pair));
         }
         visited += 1;
         visited < options.count
     });
+    call.charge(STEPS_TO_VISIT * visited);
+    call.settle_pattern(&glob)?;
     page(call, next.unwrap_or(0), found)
 }
 
@@ -113,6 +117,7 @@ pub fn draw(
     let count =
         (size.unsigned_abs() as usize).min(if size < 0 && len > 0 { usize::MAX } else { len });
     call.require_room(count.saturating_mul(ELEMENT_BYTES))?;
+    call.charge(STEPS_TO_INSERT / 2 * count);
     let is_nested = listing == Listing::Both && call.reply.protocol == Protocol::Resp3;
     call.reply.array(if listing == Listing::Both && !is_nested { 2 * count } else { count });
     // A shuffle that remembers only the places that it has swapped.

@@ -10,6 +10,7 @@ mod clients;
 mod cluster;
 mod connection;
 mod context;
+mod costs;
 mod counters;
 mod databases;
 mod describe;

@@ -20,8 +20,12 @@ pub fn sum(a: i64, b: i64) -> Outcome<i64> {
     a.checked_add(b).ok_or("ERR increment or decrement would overflow".into())
 }
 
-pub fn float(text: &[u8]) -> Outcome<Float> {
-    Float::parse(text).ok_or("ERR value is not a valid float".into())
+pub const NOT_A_FLOAT: &str = "ERR value is not a valid float";
+
+/// With the steps that it took, even if it is none.
+pub fn float(text: &[u8]) -> (Option<Float>, usize) {
+    let parsed = Float::parse(text);
+    (parsed, Float::steps(text, parsed))
 }
 
 /// An integer's text, off the heap.
@@ -61,8 +65,11 @@ fn decrby(edit: &mut Edit<'_, '_, '_>) -> Served {
 
 fn incrbyfloat(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>) -> Served {
     let found = keys.find(args.at(0));
-    let sum = float(found.string()?.unwrap_or(b"0"))?.plus(float(args.at(1))?)?;
-    keys.set_string(args.at(0), sum.as_bytes(), found.deadline);
+    let ([(before, steps), (delta, more)], deadline) =
+        ([found.string()?.unwrap_or(b"0"), args.at(1)].map(float), found.deadline);
+    keys.charge(steps + more);
+    let sum = before.ok_or(NOT_A_FLOAT)?.plus(delta.ok_or(NOT_A_FLOAT)?)?;
+    keys.set_string(args.at(0), sum.as_bytes(), deadline);
     reply.bulk(sum);
     Ok(())
 }

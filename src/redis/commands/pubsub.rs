@@ -5,7 +5,7 @@ use super::row::{Action, Group, Local, Route, change, container, local, special}
 use super::syntax::{Outcome, wrong_arity};
 use crate::redis::keyspace::audience::Message;
 use crate::redis::keyspace::audience::Topic::{self, Channel, Pattern, ShardChannel};
-use crate::redis::keyspace::{Edit, Served, glob_matches};
+use crate::redis::keyspace::{Edit, Glob, Served};
 use crate::redis::resp::Replies;
 
 #[rustfmt::skip]
@@ -74,7 +74,9 @@ fn channels(Local { args, host, reply, .. }: Local<'_, '_>, topic: Topic) -> Out
         _ => return Err(wrong_arity("pubsub|channels")),
     };
     let all = host.lobby().audiences.iter().flat_map(|it| it.channels.names(topic));
-    let names: Vec<_> = all.filter(|name| glob_matches(pattern, name)).collect();
+    let mut glob = Glob::new(pattern);
+    let names: Vec<_> = all.filter(|name| glob.matches(name)).collect();
+    glob.check()?;
     reply.array(names.len());
     names.iter().for_each(|name| reply.bulk(name));
     Ok(())

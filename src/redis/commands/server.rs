@@ -6,7 +6,7 @@ use super::describe;
 use super::row::{Group, Local, Route, container, local, read};
 use super::syntax::{Outcome, SYNTAX, integer, milliseconds, unsigned};
 use crate::lattice::ShardId;
-use crate::redis::keyspace::{Call, Chunks, Db, Served, glob_matches};
+use crate::redis::keyspace::{Call, Chunks, Db, Glob, Served};
 use crate::redis::resp::{Args, Replies};
 
 #[rustfmt::skip]
@@ -41,8 +41,9 @@ fn info(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
 fn config(Local { args, host, reply, .. }: Local<'_, '_>) -> Outcome {
     let patterns: Vec<_> = args.skip(2).iter().map(<[u8]>::to_ascii_lowercase).collect();
     let mut settings = host.settings();
-    settings
-        .retain(|(name, _)| patterns.iter().any(|pattern| glob_matches(pattern, name.as_bytes())));
+    let mut globs: Vec<_> = patterns.iter().map(|it| Glob::new(it)).collect();
+    settings.retain(|(name, _)| globs.iter_mut().any(|it| it.matches(name.as_bytes())));
+    globs.iter().try_for_each(Glob::check)?;
     reply.map(settings.len());
     for (name, value) in settings {
         reply.bulk(name);

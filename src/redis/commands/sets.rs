@@ -1,5 +1,6 @@
 //! Sets.
 
+use super::costs::STEPS_TO_INSERT;
 use super::members::{self, Listing};
 use super::row::{Group, change, read, write};
 use super::syntax::{Outcome, SYNTAX, not_negative};
@@ -112,9 +113,17 @@ fn intersection<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
     Box::new(candidates.filter(|name| sets.iter().flatten().all(|set| set.has(name))))
 }
 
+/// Each of the others costs its own size or that of the first, whichever is less.
 fn difference<'a>(sets: &'a [Option<&'a Members>]) -> Names<'a> {
     let (first, others) = sets.split_at(sets.len().min(1));
-    Box::new(union(first).filter(|name| !others.iter().flatten().any(|set| set.has(name))))
+    let bytes = first.iter().flatten().map(|it| it.bytes()).sum::<usize>();
+    let (listed, probed): (Vec<&Members>, Vec<_>) =
+        others.iter().flatten().partition(|it| it.bytes() < bytes / 4);
+    let excluded: hashbrown::HashSet<_> =
+        listed.into_iter().flat_map(Members::iter).map(|it| it.0).collect();
+    let is_left =
+        move |name: &&[u8]| !excluded.contains(name) && !probed.iter().any(|it| it.has(name));
+    Box::new(union(first).filter(is_left))
 }
 
 fn collect(names: Names<'_>, seed: u64) -> Members {
@@ -131,7 +140,7 @@ fn sets_at<'a>(call: &mut Call<'a, '_>, keys: Args<'_>) -> Served<Vec<Option<&'a
 }
 
 fn work_of(sets: &[Option<&Members>]) -> usize {
-    sets.iter().flatten().map(|set| set.len() + set.bytes() / 16).sum()
+    sets.iter().flatten().map(|set| STEPS_TO_INSERT * set.len() + set.bytes() / 16).sum()
 }
 
 fn show(call: &mut Call<'_, '_>, combine: Combine) -> Served {

@@ -10,8 +10,10 @@ use super::database::Db;
 use super::draft::{Draft, Drafted};
 use super::effect::Effect;
 use super::found::{Found, Served, Stop, Version};
+use super::glob::Glob;
 use super::keys::Keys;
 use super::record::Value;
+use super::scripts::ScriptUse;
 use super::table::Table;
 use super::terms::Terms;
 use super::ticks::NEVER;
@@ -37,7 +39,7 @@ pub struct Findings {
     pub is_aborted: bool,
     /// Present while a command runs that may block.
     pub wait: Option<Box<Wait>>,
-    script_steps: u64,
+    script_use: ScriptUse,
 }
 
 /// One command on one shard. It knows nothing of the connection, or of who else may have sent it.
@@ -165,9 +167,14 @@ impl<'a> Call<'a, '_> {
         self.work = self.work.saturating_add(steps as u64);
     }
 
-    /// What the job's scripts have used.
-    pub fn script_steps(&mut self) -> &mut u64 {
-        &mut self.findings.script_steps
+    /// Charges for a pattern that has seen all its texts, and fails if it gave up.
+    pub fn settle_pattern(&mut self, glob: &Glob<'_>) -> Served {
+        self.charge(glob.steps());
+        Ok(glob.check()?)
+    }
+
+    pub fn script_use(&mut self) -> &mut ScriptUse {
+        &mut self.findings.script_use
     }
 
     /// Runs another read as part of this one. Returns its outcome, and the work that it charged.

@@ -16,7 +16,7 @@ use super::database::Db;
 use super::draft::Draft;
 use super::found::{Found, Served, Stop};
 use super::record::{Counter, Record, Value};
-use super::scripts::{ScriptId, Scripts, Stored};
+use super::scripts::{ScriptId, ScriptUse, Scripts, Stored};
 use super::table::Table;
 use super::terms::Terms;
 use super::ticks::NEVER;
@@ -51,8 +51,7 @@ pub struct Editor<'d, 't> {
     pub is_retry: bool,
     /// When the command was sent, its origin had no room for more data.
     pub is_full: bool,
-    /// What the job's scripts have used.
-    pub script_steps: u64,
+    pub script_use: ScriptUse,
     work: u64,
     /// Present at the origin, while a command runs that may block.
     pub(super) wait: Option<Box<Wait>>,
@@ -78,7 +77,7 @@ impl<'d, 't> Editor<'d, 't> {
             terms,
             is_retry: false,
             is_full: false,
-            script_steps: 0,
+            script_use: ScriptUse::default(),
             work: 0,
             wait: None,
             relays: None,
@@ -116,8 +115,7 @@ impl<'d, 't> Editor<'d, 't> {
         (self.data.shard, self.data.shards())
     }
 
-    /// Runs a read as part of this write, so on every replica. Only the origin's reply is in its
-    /// client's protocol, so outside a script what is written must not depend on the reply.
+    /// Runs a read as part of this write, so on every replica.
     pub fn look<R>(
         &mut self,
         args: Args<'_>,

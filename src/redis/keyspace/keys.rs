@@ -23,8 +23,8 @@ pub enum Keys {
 
 /// The positions of the keys that are counted by the argument at `count`.
 pub fn counted(args: Args<'_>, count: usize) -> Range<usize> {
-    let number = parse_integer(args.at(count)).unwrap_or(0).clamp(0, args.len() as i64);
-    count + 1..count + 1 + number as usize
+    let number = parse_integer(args.at(count)).and_then(|it| usize::try_from(it).ok());
+    count + 1..count + 1 + number.filter(|&it| it <= args.skip(count + 1).len()).unwrap_or(0)
 }
 
 impl Keys {

@@ -4,21 +4,24 @@ use super::database::Db;
 use super::operation::{Framing, Operation};
 use super::terms::Terms;
 use crate::base::codec::{Put, Reader};
-use crate::redis::resp::{Args, Span};
+use crate::redis::resp::{Args, Protocol, Span};
 
 // Beside the number of the database.
 const QUEUED: u8 = 0x80;
 const RETRY: u8 = 0x40;
 const FULL: u8 = 0x20;
+/// The size of a reply can decide how many steps a script takes, so all must build the same one.
+const RESP3: u8 = 0x10;
 
 /// Finds the operation that has this name, if it takes so many arguments.
 pub type Lookup = fn(&[u8], usize) -> Option<&'static Operation>;
 
 #[inline]
 pub fn put_order(op: &Operation, framing: Framing, args: Args<'_>, out: &mut Vec<u8>) {
-    let Framing { db, is_queued, is_retry, is_full, .. } = framing;
+    let Framing { db, is_queued, is_retry, is_full, protocol, .. } = framing;
     let flag = |is_set, bit| if is_set { bit } else { 0 };
-    out.push(db.number() | flag(is_queued, QUEUED) | flag(is_retry, RETRY) | flag(is_full, FULL));
+    let flags = flag(is_queued, QUEUED) | flag(is_retry, RETRY) | flag(is_full, FULL);
+    out.push(db.number() | flags | flag(protocol == Protocol::Resp3, RESP3));
     out.put_bytes(op.name.as_bytes());
     out.put_u32(args.len() as u32);
     args.iter().for_each(|arg| out.put_bytes(arg));
@@ -53,7 +56,8 @@ pub fn each_order(
                 .into_iter()
                 .find(|it| it.name.as_bytes() == name)
         };
-        let db = Db::new(flags & !(QUEUED | RETRY | FULL))?;
+        let db = Db::new(flags & !(QUEUED | RETRY | FULL | RESP3))?;
+        let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
         let [is_queued, is_retry, is_full] = [QUEUED, RETRY, FULL].map(|bit| flags & bit != 0);
         // A pipeline mostly repeats one command.
         last = last.filter(|&(op, known)| known == count && op.name.as_bytes() == name);
@@ -61,7 +65,7 @@ pub fn each_order(
         let (op, _) = last?;
         visit(
             op,
-            Framing { db, is_queued, is_retry, is_full, ..Framing::default() },
+            Framing { db, protocol, is_queued, is_retry, is_full, ..Framing::default() },
             Args { bytes: job, spans },
         );
         Some(())

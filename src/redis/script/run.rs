@@ -13,7 +13,7 @@ use super::vm::{Library, Machine, SCRIPT_NAME, Workspace};
 use super::{compiler, library, to_reply};
 use crate::redis::resp::{Args, Replies};
 
-/// Compiling is not counted in steps, and the densest source takes 150 times its size in memory.
+/// Compiling cannot be stopped halfway, and the densest source takes 150 times its size in memory.
 const MAX_SOURCE: usize = 1 << 20;
 
 thread_local! {

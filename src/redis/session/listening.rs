@@ -29,6 +29,16 @@ impl Session {
         }
     }
 
+    /// A client that does not read must not hold up the line that it is in.
+    #[inline]
+    pub(super) fn step_aside_if_backed_up(&self) {
+        if let Some(wait) = self.blocked().and_then(|it| it.wait.as_ref())
+            && self.is_backed_up()
+        {
+            wait.step_aside();
+        }
+    }
+
     /// Whether a command has found nothing, and waits.
     #[inline]
     pub fn is_blocked(&self) -> bool {

@@ -143,7 +143,7 @@ impl Session {
             self.answer_failed(host);
             let (limit, (piece, before)) = (self.output_limit(), self.output.end());
             if !self.round.emit(piece, limit.saturating_sub(before)) || self.is_killed {
-                return;
+                return self.step_aside_if_backed_up();
             }
             let is_held_up = self.round.outstanding.is_some() && !self.conclude_round(host);
             self.take_messages();
@@ -348,7 +348,8 @@ impl Session {
         let queued = self.client.queue.as_ref().map_or(0, Queue::size)
             + self.blocked().map_or(0, Blocked::bytes);
         let watched = 2 * self.client.watch.key_bytes + 160 * self.client.watch.keys.len();
-        self.input.len() - self.parsed + self.output.bytes() + queued + watched
+        let messages = self.client.subscriptions.as_ref().map_or(0, |it| it.inbox.bytes());
+        self.input.len() - self.parsed + self.output.bytes() + queued + watched + messages
     }
 
     /// Whether a job is with a shard.

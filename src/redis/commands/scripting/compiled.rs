@@ -7,14 +7,12 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use crate::redis::commands::syntax::Outcome;
-use crate::redis::keyspace::ScriptId;
+use crate::redis::keyspace::{ScriptId, ScriptUse};
 use crate::redis::script::Script;
 
 const MAX_SOURCE_BYTES: usize = 16 << 20;
 /// What the shortest script counts as.
 const OVERHEAD: usize = 1024;
-/// One that is longer could push the others out, so it pays for being compiled each time.
-const ORDINARY_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
 struct Cache {
@@ -24,8 +22,8 @@ struct Cache {
 
 thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
 
-pub fn get(id: ScriptId, source: &[u8], steps_used: &mut u64) -> Outcome<Rc<Script>> {
-    *steps_used += 8 * source.len().saturating_sub(ORDINARY_BYTES) as u64;
+pub fn get(id: ScriptId, source: &[u8], used: &mut ScriptUse) -> Outcome<Rc<Script>> {
+    used.charge_for_compiling(id, source);
     CACHE.with_borrow_mut(|cache| {
         if let Some(script) = cache.scripts.get(&id) {
             return Ok(Rc::clone(script));

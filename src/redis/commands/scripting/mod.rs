@@ -71,22 +71,22 @@ fn keep(
     was_loaded: bool,
 ) -> Served<(ScriptId, Rc<Script>)> {
     let id = id_of(source);
-    let script = compiled::get(id, source, &mut edit.keys.script_steps)?;
+    let script = compiled::get(id, source, &mut edit.keys.script_use)?;
     edit.keys.keep_script(Stored { id, was_loaded, source });
     Ok((id, script))
 }
 
 fn eval<C: Callable>(edit: &mut Edit<'_, '_, '_>) -> Served {
-    bridge::require_steps(edit.keys.script_steps, &edit.keys.terms)?;
+    bridge::require_steps(edit.keys.script_use.steps, &edit.keys.terms)?;
     let (_, script) = keep(edit, edit.args.at(0), false)?;
     run_writing(edit, &script, C::table())
 }
 
 fn evalsha<C: Callable>(edit: &mut Edit<'_, '_, '_>) -> Served {
-    bridge::require_steps(edit.keys.script_steps, &edit.keys.terms)?;
+    bridge::require_steps(edit.keys.script_use.steps, &edit.keys.terms)?;
     let id = named(edit.args.at(0)).ok_or(UNKNOWN)?;
     let source = Rc::clone(edit.keys.script(id).ok_or(UNKNOWN)?);
-    let script = compiled::get(id, &source, &mut edit.keys.script_steps)?;
+    let script = compiled::get(id, &source, &mut edit.keys.script_use)?;
     run_writing(edit, &script, C::table())
 }
 
@@ -102,7 +102,7 @@ fn run_writing(
     let (terms, seed, may_add) = (keys.terms, keys.chance.any(), !keys.is_full || flags.allow_oom);
     let server = &mut Writing { table, keys, may_write: !flags.no_writes, may_add };
     let (used, _) = bridge::run(script, keys_and_arguments(*args)?, (&terms, seed), server, reply);
-    keys.script_steps += used;
+    keys.script_use.steps += used;
     Ok(())
 }
 
@@ -123,8 +123,8 @@ fn run_reading(
 ) -> Served {
     call.all_keys()?;
     let (terms, seed, operands) = (call.terms, call.chance().any(), keys_and_arguments(call.args)?);
-    bridge::require_steps(*call.script_steps(), terms)?;
-    let script = compiled::get(id, source, call.script_steps())?;
+    bridge::require_steps(call.script_use().steps, terms)?;
+    let script = compiled::get(id, source, call.script_use())?;
     if script.flags().has_shebang && !script.flags().no_writes {
         return Err(WOULD_WRITE.into());
     }
@@ -134,7 +134,7 @@ fn run_reading(
     let (used, has_ended) = bridge::run(&script, operands, (terms, seed), server, reply);
     let stop = std::mem::replace(&mut server.stop, Stop::Wait);
     *call.reply.out = out;
-    *call.script_steps() += used;
+    call.script_use().steps += used;
     if has_ended { Ok(()) } else { Err(stop) }
 }
 

@@ -2,6 +2,7 @@
 
 use super::algebra::{Aggregate, Input, Operation, combine, count_common};
 use super::listing::{keep, list};
+use crate::redis::commands::costs::{STEPS_TO_INSERT, STEPS_TO_VISIT};
 use crate::redis::commands::syntax::{Outcome, SYNTAX, integer, not_negative};
 use crate::redis::keyspace::values::SortedSet;
 use crate::redis::keyspace::{Call, Edit, Found, Served};
@@ -101,7 +102,7 @@ impl<'a> Request<'a> {
 pub fn show(call: &mut Call<'_, '_>, operation: Operation) -> Served {
     let mut request = Request::read(call.args, (operation, Purpose::Show), |key| call.find(key))?;
     let (members, work) = combine(operation, &mut request.inputs, request.aggregate)?;
-    call.charge(work);
+    call.charge(STEPS_TO_VISIT * work + STEPS_TO_INSERT * members.len());
     list(call, members.len(), members.into_iter(), request.has_scores)
 }
 
@@ -113,7 +114,7 @@ pub fn store(edit: &mut Edit<'_, '_, '_>, operation: Operation) -> Served {
         Request::read(edit.args.skip(1), (operation, Purpose::Store), |key| Ok(keys.find(key)))?;
     let (members, work) = combine(operation, &mut request.inputs, request.aggregate)?;
     let result = SortedSet::of_sorted(&members, seed);
-    edit.keys.charge(work);
+    edit.keys.charge(STEPS_TO_VISIT * work + STEPS_TO_INSERT * members.len());
     keep(edit, result);
     Ok(())
 }
@@ -122,7 +123,7 @@ pub fn zintercard(call: &mut Call<'_, '_>) -> Served {
     let Request { inputs, limit, .. } =
         Request::read(call.args, (Operation::Intersection, Purpose::Count), |key| call.find(key))?;
     let (count, work) = count_common(inputs, if limit == 0 { usize::MAX } else { limit });
-    call.charge(work);
+    call.charge(STEPS_TO_VISIT * work);
     call.reply.integer(count);
     Ok(())
 }

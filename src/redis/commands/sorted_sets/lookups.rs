@@ -1,10 +1,11 @@
 //! Reading members one by one: by name, at random, or with a cursor.
 
 use super::listing::Shape;
+use crate::redis::commands::costs::STEPS_TO_VISIT;
 use crate::redis::commands::members::{Listing, draw, sample_options};
 use crate::redis::commands::scanning::{ScanOptions, cursor, page};
 use crate::redis::keyspace::values::SortedSet;
-use crate::redis::keyspace::{Call, Served, Structure, glob_matches};
+use crate::redis::keyspace::{Call, Glob, Served, Structure};
 use crate::redis::resp::DoubleText;
 
 /// Redis scans a small set as it is stored, where whole numbers up to this have no exponent.
@@ -55,14 +56,15 @@ pub fn zscan(call: &mut Call<'_, '_>) -> Served {
         1e17..=MAX_SPELLED_OUT if !set.is_large() => (score as i64).to_string().into_bytes(),
         _ => DoubleText::new(score).to_vec(),
     };
-    let (mut found, mut visited) = (Vec::new(), 0);
+    let (mut found, mut visited, mut glob) = (Vec::new(), 0, Glob::new(options.pattern));
     let next = set.scan(from, |(name, score)| {
-        call.charge((1 + name.len() / 16) * options.pattern.len());
-        if glob_matches(options.pattern, name) {
+        if glob.matches(name) {
             found.push((name, text(score)));
         }
         visited += 1;
         visited < options.count
     });
+    call.charge(STEPS_TO_VISIT * visited);
+    call.settle_pattern(&glob)?;
     page(call, next.unwrap_or(0), found.iter().flat_map(|(name, score)| [*name, score]).collect())
 }

@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use super::inbox::{Frame, Inbox};
 use crate::base::lock;
-use crate::redis::keyspace::glob;
+use crate::redis::keyspace::glob::Glob;
 use crate::redis::resp::{Protocol, Replies};
 
 /// What a subscription names. Each has names of its own.
@@ -37,10 +37,10 @@ type Subscribers = HashMap<usize, Arc<Inbox>>;
 #[derive(Default)]
 pub struct Channels(Mutex<[HashMap<Arc<[u8]>, Subscribers>; 3]>);
 
-fn frame(strings: &[&[u8]]) -> Frame {
+fn encoded(strings: &[&[u8]]) -> Arc<[u8]> {
     let mut reply = Replies { out: &mut Vec::new(), protocol: Protocol::Resp2 };
     strings.iter().for_each(|it| reply.bulk(it));
-    Frame { strings: strings.len(), encoded: reply.out.as_slice().into() }
+    reply.out.as_slice().into()
 }
 
 impl Channels {
@@ -68,8 +68,13 @@ impl Channels {
     ) -> usize {
         let all = lock(&self.0);
         let named = all[message.topic as usize].get(message.channel).map(|it| (None, it));
-        let patterns = all[Topic::Pattern as usize].iter().filter(|(pattern, _)| {
-            message.topic == Topic::Channel && glob::matches(pattern, message.channel)
+        let patterns = all[Topic::Pattern as usize].iter().filter(|(pattern, subscribers)| {
+            let mut glob = Glob::new(pattern);
+            let is_match = message.topic == Topic::Channel && glob.matches(message.channel);
+            if glob.check().is_err() {
+                subscribers.values().for_each(|it| it.lose("its pattern takes too long to match"));
+            }
+            is_match
         });
         let matches = named.into_iter().chain(patterns.map(|(name, it)| (Some(&**name), it)));
         matches.inspect(|(pattern, it)| visit(*pattern, it)).map(|(_, it)| it.len()).sum()
@@ -77,12 +82,15 @@ impl Channels {
 
     /// Returns the number of receivers.
     pub fn deliver(&self, message @ Message { topic, channel, body }: Message<&[u8]>) -> usize {
+        let mut tail = None;
         self.each_match(message, |pattern, subscribers| {
-            let frame = match pattern {
-                Some(pattern) => frame(&[b"pmessage", pattern, channel, body]),
-                None if topic == Topic::Channel => frame(&[b"message", channel, body]),
-                None => frame(&[b"smessage", channel, body]),
+            let head: &[&[u8]] = match pattern {
+                Some(pattern) => &[b"pmessage", pattern],
+                None if topic == Topic::Channel => &[b"message"],
+                None => &[b"smessage"],
             };
+            let tail = Arc::clone(tail.get_or_insert_with(|| encoded(&[channel, body])));
+            let frame = Frame { strings: head.len() + 2, parts: [encoded(head), tail] };
             subscribers.values().for_each(|inbox| inbox.push(&frame));
         })
     }

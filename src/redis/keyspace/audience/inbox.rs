@@ -13,7 +13,14 @@ use crate::redis::resp::Replies;
 #[derive(Clone)]
 pub struct Frame {
     pub strings: usize,
-    pub encoded: Arc<[u8]>,
+    /// Its kind and any pattern, and then what all patterns share: the channel and the text.
+    pub parts: [Arc<[u8]>; 2],
+}
+
+impl Frame {
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.parts.iter().map(|it| it.len()).sum::<usize>()
+    }
 }
 
 pub struct Inbox {
@@ -40,7 +47,7 @@ impl Inbox {
             drop(queue);
             return self.lose("its unread messages exceed max_subscriber_buffer");
         } else if queue.loss.is_none() {
-            queue.bytes += size_of::<Frame>() + frame.encoded.len();
+            queue.bytes += frame.bytes();
             queue.frames.push_back(frame.clone());
         }
         drop(queue);
@@ -71,9 +78,9 @@ impl Inbox {
         while reply.out.len() < enough
             && let Some(frame) = queue.frames.pop_front()
         {
-            queue.bytes -= size_of::<Frame>() + frame.encoded.len();
+            queue.bytes -= frame.bytes();
             reply.push(frame.strings);
-            reply.out.extend_from_slice(&frame.encoded);
+            frame.parts.iter().for_each(|it| reply.out.extend_from_slice(it));
         }
         if queue.frames.is_empty() {
             queue.frames.shrink_to(64);

@@ -12,6 +12,7 @@ use std::task::Waker;
 
 use atomic_waker::AtomicWaker;
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 
 use crate::base::lock;
 use crate::redis::keyspace::database::Db;
@@ -54,6 +55,8 @@ const ASLEEP: u8 = 0;
 const WOKEN: u8 = 1;
 /// Its command has its place in the order.
 const PROPOSED: u8 = 2;
+/// It cannot run until its client has read earlier replies.
+const ASIDE: u8 = 3;
 
 #[derive(Default)]
 struct Bell {
@@ -72,7 +75,8 @@ impl Line {
     /// command, so that the commands run in the order of the line.
     fn wake(&self) {
         let takes = !matches!(self.want, Want::EntryAfter(_));
-        for bell in self.bells.values().take(self.supply) {
+        let ready = self.bells.values().filter(|it| it.state.load(Relaxed) != ASIDE);
+        for bell in ready.take(self.supply) {
             let state = bell.state.load(Relaxed);
             if state == ASLEEP {
                 bell.state.store(WOKEN, Release);
@@ -88,6 +92,8 @@ impl Line {
 #[derive(Default)]
 struct Lines {
     by_key: [HashMap<Box<[u8]>, Vec<Line>>; Db::COUNT],
+    /// The keys at which consumers of a group wait, and how many do.
+    of_groups: HashMap<(Db, Box<[u8]>), usize>,
     last_ticket: Ticket,
 }
 
@@ -95,7 +101,6 @@ struct Lines {
 pub struct Waiting {
     lines: Mutex<Lines>,
     clients: AtomicUsize,
-    consumers: AtomicUsize,
     keys: AtomicUsize,
 }
 
@@ -130,10 +135,13 @@ impl Waiting {
         }
     }
 
-    /// As `offer_all`, if some consumer of a group is among those who wait.
+    /// A consumer must learn that a SET or an expiry has ended its stream.
     pub fn offer_to_groups<'d>(&self, find: impl Fn(Db, &[u8]) -> Found<'d>) {
-        if self.consumers.load(Relaxed) > 0 {
-            self.offer_all(find);
+        let Lines { by_key, of_groups, .. } = &mut *lock(&self.lines);
+        for (db, key) in of_groups.keys() {
+            if let Some(lines) = by_key[db.index()].get_mut(key) {
+                supply(lines, find(*db, key));
+            }
         }
     }
 }
@@ -150,6 +158,8 @@ pub struct Wait {
     waiting: Arc<Waiting>,
     db: Db,
     wants: Vec<(Box<[u8]>, Want)>,
+    /// Those of `wants` in whose lines it stands: one for each key.
+    joined: Vec<usize>,
     place: Option<(Ticket, Arc<Bell>)>,
     /// Whether the run under way has found nothing.
     is_unserved: bool,
@@ -158,7 +168,14 @@ pub struct Wait {
 impl Wait {
     pub fn new(waiting: &Arc<Waiting>, db: Db) -> Box<Self> {
         let waiting = Arc::clone(waiting);
-        Box::new(Self { waiting, db, wants: Vec::new(), place: None, is_unserved: false })
+        Box::new(Self {
+            waiting,
+            db,
+            wants: Vec::new(),
+            joined: Vec::new(),
+            place: None,
+            is_unserved: false,
+        })
     }
 
     /// Whether its last run found nothing.
@@ -167,7 +184,13 @@ impl Wait {
     }
 
     pub fn is_woken(&self) -> bool {
-        self.place.as_ref().is_some_and(|(_, bell)| bell.state.load(Acquire) == WOKEN)
+        let state = self.place.as_ref().map(|(_, bell)| bell.state.load(Acquire));
+        matches!(state, Some(WOKEN | ASIDE))
+    }
+
+    /// Lets those behind it go first. From now on it counts as woken.
+    pub fn step_aside(&self) {
+        self.announce(ASIDE);
     }
 
     /// The waker is called once it is woken, or now if it is.
@@ -191,12 +214,22 @@ impl Wait {
     }
 
     pub fn on_proposed(&self) {
-        if let Some((_, bell)) = &self.place {
-            let lines = lock(&self.waiting.lines);
-            bell.state.store(PROPOSED, Relaxed);
-            let keys = self.wants.iter().filter_map(|it| lines.by_key[self.db.index()].get(&it.0));
-            keys.flatten().for_each(Line::wake);
-        }
+        self.announce(PROPOSED);
+    }
+
+    fn announce(&self, state: u8) {
+        let Some((_, bell)) = self.place.as_ref().filter(|it| it.1.state.load(Relaxed) != state)
+        else {
+            return;
+        };
+        let lines = lock(&self.waiting.lines);
+        bell.state.store(state, Relaxed);
+        let keys = self.joined().filter_map(|it| lines.by_key[self.db.index()].get(&it.0));
+        keys.flatten().for_each(Line::wake);
+    }
+
+    fn joined(&self) -> impl Iterator<Item = &(Box<[u8]>, Want)> {
+        self.joined.iter().map(|&it| &self.wants[it])
     }
 
     /// Its command has run, against the state that `find` shows. Says whether it found nothing.
@@ -208,19 +241,23 @@ impl Wait {
             (Some((_, bell)), true) => bell.state.store(ASLEEP, Relaxed),
             (Some(_), false) => self.leave_lines(|_| {}),
         }
-        self.waiting.offer(self.wants.iter().map(|(key, _)| (self.db, &**key)), find);
+        self.waiting.offer(self.joined().map(|(key, _)| (self.db, &**key)), find);
         is_unserved
     }
 
-    fn is_consumer(&self) -> bool {
-        matches!(self.wants.first(), Some((_, Want::Undelivered(_))))
-    }
-
     fn join_lines(&mut self) {
+        let (wants, mut joined) = (&self.wants, Vec::from_iter(0..self.wants.len()));
+        let after = |want: &Want| if let Want::EntryAfter(id) = *want { Some(id) } else { None };
+        joined.sort_unstable_by_key(|&it| (&wants[it].0, after(&wants[it].1)));
+        joined.dedup_by_key(|it| &wants[*it].0);
+        self.joined = joined;
         let (mut all, bell) = (lock(&self.waiting.lines), Arc::<Bell>::default());
         all.last_ticket.0 += 1;
         let ticket = all.last_ticket;
-        for (key, want) in &self.wants {
+        for (key, want) in self.joined() {
+            if matches!(want, Want::Undelivered(_)) {
+                *all.of_groups.entry((self.db, key.clone())).or_default() += 1;
+            }
             let lines = all.by_key[self.db.index()].entry(key.clone()).or_default();
             let at = lines.iter().position(|it| it.want == *want).unwrap_or_else(|| {
                 lines.push(Line { want: want.clone(), supply: 0, bells: BTreeMap::new() });
@@ -229,15 +266,20 @@ impl Wait {
             lines[at].bells.insert(ticket, Arc::clone(&bell));
         }
         self.waiting.clients.fetch_add(1, Relaxed);
-        self.waiting.consumers.fetch_add(self.is_consumer().into(), Relaxed);
         self.waiting.keys.fetch_add(self.wants.len(), Relaxed);
         self.place = Some((ticket, bell));
     }
 
     fn leave_lines(&mut self, then: impl Fn(&Line)) {
         let Some((ticket, _)) = self.place.take() else { return };
-        let by_key = &mut lock(&self.waiting.lines).by_key[self.db.index()];
-        for (key, _) in &self.wants {
+        let Lines { by_key, of_groups, .. } = &mut *lock(&self.waiting.lines);
+        let by_key = &mut by_key[self.db.index()];
+        for (key, want) in self.joined() {
+            if matches!(want, Want::Undelivered(_))
+                && let Entry::Occupied(consumers) = of_groups.entry((self.db, key.clone()))
+            {
+                consumers.replace_entry_with(|_, count| Some(count - 1).filter(|&it| it > 0));
+            }
             let Some(lines) = by_key.get_mut(key) else { continue };
             lines.retain_mut(|line| {
                 line.bells.remove(&ticket).inspect(|_| then(line));
@@ -248,7 +290,6 @@ impl Wait {
             }
         }
         self.waiting.clients.fetch_sub(1, Relaxed);
-        self.waiting.consumers.fetch_sub(self.is_consumer().into(), Relaxed);
         self.waiting.keys.fetch_sub(self.wants.len(), Relaxed);
     }
 }

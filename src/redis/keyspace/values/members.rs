@@ -224,6 +224,19 @@ mod tests {
     }
 
     #[test]
+    fn a_large_value_stays_where_it_is_while_others_come_and_go() {
+        let mut hash = Members::default();
+        hash.put(Kind::Hash, (b"large", &[7; 1 << 20]), 7);
+        let place = hash.get(b"large").map(<[u8]>::as_ptr);
+        for name in (0..200u8).map(|it| [it]) {
+            assert!(hash.put(Kind::Hash, (&name, b"small"), 7) && hash.has(&name));
+            assert!(name[0] % 50 == 49 || hash.remove(&name));
+            assert_eq!(hash.get(b"large").map(<[u8]>::as_ptr), place);
+        }
+        assert_eq!(hash.iter().count(), 5);
+    }
+
+    #[test]
     fn a_small_set_of_integers_is_sorted() {
         let mut set = Members::default();
         ["10", "-3", "9"].iter().for_each(|it| _ = set.put(Kind::Set, (it.as_bytes(), b""), 0));

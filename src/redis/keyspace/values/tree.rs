@@ -137,7 +137,11 @@ impl Child {
         let before = match Rc::make_mut(&mut self.node) {
             Node::Leaf(leaf) => leaf.write(hash, name, value),
             Node::Branch(children) => {
-                let at = child_for(children, hash);
+                let mut at = child_for(children, hash);
+                if let Some(upper) = value.and_then(|_| children[at].make_way(hash)) {
+                    children.insert(at + 1, upper);
+                    at = child_for(children, hash);
+                }
                 let before = children[at].write(hash, name, value);
                 if children[at].len == 0 {
                     children.remove(at);
@@ -149,6 +153,23 @@ impl Child {
         };
         self.len = self.len + usize::from(value.is_some()) - usize::from(before.is_some());
         before
+    }
+
+    /// A leaf of one large pair is not copied for a newcomer: it parts from an empty one, and returns
+    /// the upper of the two.
+    #[inline]
+    fn make_way(&mut self, hash: u32) -> Option<Self> {
+        let Node::Leaf(Leaf { slots, pack }) = &*self.node else { return None };
+        let [Slot { hash: own, .. }] = slots[..] else { return None };
+        match hash.cmp(&own) {
+            _ if pack.bytes() <= LEAF_BYTES => None,
+            Ordering::Equal => None,
+            Ordering::Greater => Some(Self { least: own + 1, ..Self::default() }),
+            Ordering::Less => {
+                let empty = Self { least: self.least, ..Self::default() };
+                Some(Self { least: own, ..std::mem::replace(self, empty) })
+            }
+        }
     }
 
     /// Gives up its upper half, if it is too large. It has just been written, so is not shared.
@@ -231,7 +252,11 @@ impl Tree {
 
     /// Puts a value, or with `None` removes the name. Says whether the name was there.
     pub fn write(&mut self, name: &[u8], value: Option<&[u8]>) -> bool {
-        let before = self.root.write(self.hash(name), name, value);
+        let hash = self.hash(name);
+        if let Some(upper) = value.and_then(|_| self.root.make_way(hash)) {
+            self.root = Child::over(vec![std::mem::take(&mut self.root), upper]);
+        }
+        let before = self.root.write(hash, name, value);
         let cost = |length: Option<usize>| length.map_or(0, |it| OVERHEAD + name.len() + it);
         self.bytes = self.bytes + cost(value.map(<[u8]>::len)) - cost(before);
         if let Some(upper) = self.root.split() {
