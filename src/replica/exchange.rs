@@ -304,7 +304,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Under load, waking a peer for each agreement costs more than the agreement itself.
-    fn is_status_due(&self, to: ReplicaIndex) -> bool {
+    pub(super) fn is_status_due(&self, to: ReplicaIndex) -> bool {
         let peer = &self.peers[to];
         let can_wait_for_tick = || {
             self.was_crowded
@@ -343,7 +343,13 @@ impl<M: StateMachine, T> Replica<M, T> {
         let survey_answered = self.surveys.answer_for(to, &self.log);
         let latest =
             if self.has_machine { self.learner.standing.digest } else { Digest::default() };
-        let is_dated = self.learner.cuts.learned() == self.gla.learned();
+        let learned_ms = if self.learner.cuts.learned() == self.gla.learned() {
+            self.clocks.learned_ms()
+        } else if self.is_answering_first {
+            self.clocks.next_learned_ms(self.gla.seq(), self.settings.replicas, self.now)
+        } else {
+            0
+        };
         let digests = [latest, self.audit.confirmed()];
         let status = Status {
             incarnations: self.formation.incarnations().map(Incarnation::bits),
@@ -359,7 +365,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             barrier: self.barriers.question_for(to).unwrap_or_default().0,
             barrier_answered: peer.barrier_to_answer.0,
             clock_ms: self.now.wall_ms,
-            learned_ms: if is_dated { self.clocks.learned_ms() } else { 0 },
+            learned_ms,
             level: self.learner.machine.level(),
             digests: digests.map(|it| [it.cuts, it.value]),
             survey: self.surveys.question_for(to),

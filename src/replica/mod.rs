@@ -79,6 +79,8 @@ pub struct Replica<M: StateMachine, T> {
     next_tick_ms: u64,
     /// Whether many operations were under way at some time since the last tick.
     was_crowded: bool,
+    /// The last `advance` has left its work to the next, so that votes go out before it.
+    is_answering_first: bool,
     next_heartbeat_ms: u64,
     formation: Formation,
     peers: Peers,
@@ -120,6 +122,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             now: Now::default(),
             next_tick_ms: 0,
             was_crowded: false,
+            is_answering_first: false,
             next_heartbeat_ms: 0,
             peers: Peers::new(&settings),
             gla: Gla::new(settings.me, settings.replicas, settings.has_disk),
@@ -154,7 +157,10 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     pub fn advance(&mut self, now: Now) {
         self.now = now;
-        if now.monotonic_ms >= self.next_tick_ms {
+        self.is_answering_first = !self.is_answering_first && self.should_answer_first();
+        if self.is_answering_first {
+            return;
+        } else if now.monotonic_ms >= self.next_tick_ms {
             self.next_tick_ms = now.monotonic_ms + TICK_MS;
             self.tick();
         }
@@ -176,6 +182,14 @@ impl<M: StateMachine, T> Replica<M, T> {
         if let Some(rounds) = self.gla.take_rounds_run() {
             self.counters.agreement_rounds.record(rounds.into());
         }
+    }
+
+    /// A proposer that waited for its voter to apply a large batch would apply it only afterwards.
+    fn should_answer_first(&self) -> bool {
+        self.payloads.unapplied_bytes() >= self.settings.bulk_bytes
+            && self.is_serving()
+            && self.learner.cuts.learned() != self.gla.learned()
+            && self.settings.peers().iter().any(|to| self.is_status_due(to))
     }
 
     fn advance_role(&mut self) {
@@ -334,7 +348,9 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// How long the replica may be left alone if nothing arrives.
     pub fn pause_ms(&self) -> u64 {
-        if self.needs_barrier() && self.is_serving() {
+        if self.is_answering_first {
+            return 0;
+        } else if self.needs_barrier() && self.is_serving() {
             return barrier::OVERLAP_MS;
         }
         let waiting = self.fetching.waiting();

@@ -23,6 +23,8 @@ pub struct Settings {
     pub crowd: usize,
     /// A peer that has asked for nothing for this long counts as having no clients.
     pub bystander_ms: u64,
+    /// With this much to apply, a replica first sends what its peers wait for.
+    pub bulk_bytes: usize,
 }
 
 impl Settings {
@@ -37,6 +39,7 @@ impl Settings {
             transmit_bytes: 1 << 20,
             crowd: 8,
             bystander_ms: 1000,
+            bulk_bytes: 8 << 10,
         }
     }
 

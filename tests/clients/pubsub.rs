@@ -113,8 +113,8 @@ fn unread_messages_count_against_max_client_buffers() {
     let [mut publisher, deaf @ ..] = [1; 9].map(|id| cluster.client(id).unwrap());
     let _deaf = deaf.map(|mut it| (call(&mut it, "PSUBSCRIBE n*"), it));
     // Each is owed less than max_subscriber_buffer.
-    for _ in 0..28 {
-        call(&mut publisher, &format!("PUBLISH news {}", "x".repeat(1 << 20)));
+    for _ in 0..280 {
+        call(&mut publisher, &format!("PUBLISH news {}", "x".repeat(100_000)));
     }
     wait_until("some are dropped", || {
         call(&mut publisher, "PUBLISH news x").as_integer() < Some(8)

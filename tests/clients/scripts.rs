@@ -109,6 +109,7 @@ fn the_commands_of_a_script_pay_for_their_work() {
         ("'zscan', 'zset', 0, 'match', 'x*', 'count', 1000".into(), 300),
         ("'sunionstore', 'sum', 'set'".into(), 30),
         ("'zunionstore', 'sum', 1, 'zset'".into(), 30),
+        ("'zrangestore', 'sum', 'zset', 0, -1".into(), 30),
         ("'incrbyfloat', 'float', '1e-4000'".into(), 200),
     ] {
         let script = format!("while true do redis.call('incr', 'calls') redis.call({command}) end");

@@ -33,10 +33,15 @@ fn assert_texts(address: &str) {
         BufReader::new(socket).read_line(&mut reply).unwrap();
         assert_eq!(reply, format!("-ERR {text}\r\n"));
     }
-    let mut crowd: Vec<_> = (0..21).map(|_| TcpStream::connect(address).unwrap()).collect();
-    let (mut last, mut reply) = (crowd.pop().unwrap(), String::new());
-    last.set_read_timeout(Some(PATIENCE)).unwrap();
-    last.read_to_string(&mut reply).unwrap();
+    // The connections above may still count at first, so it need not be the last that is refused.
+    let crowd: Vec<_> = (0..21).map(|_| TcpStream::connect(address).unwrap()).collect();
+    crowd.iter().for_each(|it| it.set_nonblocking(true).unwrap());
+    let refused = || crowd.iter().find(|it| it.peek(&mut [0]).is_ok());
+    wait_until("one is refused", || refused().is_some());
+    let (mut socket, mut reply) = (refused().unwrap(), String::new());
+    socket.set_nonblocking(false).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.read_to_string(&mut reply).unwrap();
     assert_eq!(reply, "-ERR max number of clients reached\r\n");
 }
 

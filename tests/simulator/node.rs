@@ -168,6 +168,7 @@ impl World {
             transmit_bytes: plan.transmit_bytes,
             crowd: plan.crowd,
             bystander_ms: plan.bystander_ms,
+            bulk_bytes: plan.bulk_bytes,
             ..Settings::new(me, plan.replicas, plan.has_disk, plan.request_timeout_ms)
         };
         let (hash_seed, mut entropy) = (plan.seed, self.random.fork());

@@ -322,14 +322,10 @@ impl<'d, 't> Editor<'d, 't> {
         kind: Kind,
         edit: impl FnOnce(&mut MembersEdit<'_, '_>) -> R,
     ) -> Served<R> {
-        let exists = self.find(key).members(kind)?.is_some();
-        let (mut result, mut is_empty) = (R::default(), false);
+        let (mut edit, mut result, mut is_empty) = (Some(edit), R::default(), false);
         let Self { db, data, turn, chance, stamp, .. } = self;
-        data.update(*db, key, |record| {
-            if !exists {
-                record.set(key, Value::Members(kind, &Rc::default()), NEVER);
-            }
-            let Some(members) = record.members_mut() else { return };
+        let mut run = |record: &mut Record| {
+            let (Some(members), Some(edit)) = (record.members_mut(), edit.take()) else { return };
             let mut members = MembersEdit { members, kind, chance, turn, has_changed: false };
             result = edit(&mut members);
             is_empty = members.members.is_empty();
@@ -337,7 +333,16 @@ impl<'d, 't> Editor<'d, 't> {
                 turn.record(key);
                 record.stamp = *stamp;
             }
+        };
+        let ran = data.update_unexpired(*db, key, |record| {
+            Found::of(record).members(kind).map(drop).map(|()| run(record))
         });
+        if ran.transpose()?.is_none() {
+            data.update(*db, key, |record| {
+                record.set(key, Value::Members(kind, &Rc::default()), NEVER);
+                run(record);
+            });
+        }
         if is_empty {
             data.remove(*db, key);
         }

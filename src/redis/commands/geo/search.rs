@@ -3,12 +3,13 @@
 use super::grid::{cover, point_of};
 use super::query::{Form, Order, Query, destination};
 use super::sphere::Point;
+use crate::redis::commands::costs::STEPS_TO_INSERT;
 use crate::redis::keyspace::values::SortedSet;
 use crate::redis::keyspace::{Call, Edit, Served};
 use crate::redis::resp::Replies;
 
 /// Of measuring one distance.
-const STEPS_PER_MEMBER: usize = 4;
+const STEPS_PER_MEMBER: usize = 16;
 
 struct Hit<'a> {
     name: &'a [u8],
@@ -91,7 +92,7 @@ pub fn show_or_store(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, form: Fo
         let score =
             |it: &Hit<'_>| if query.stores_distance { it.metres / query.unit } else { it.score };
         let mut members: Vec<_> = hits.iter().map(|it| (it.name, score(it))).collect();
-        call.charge(members.iter().map(|it| STEPS_PER_MEMBER + it.0.len() / 16).sum());
+        call.charge(members.iter().map(|it| STEPS_TO_INSERT + it.0.len() / 16).sum());
         call.reply.integer(members.len());
         SortedSet::sort(&mut members);
         Served::Ok(SortedSet::of_sorted(&members, call.chance().any()))

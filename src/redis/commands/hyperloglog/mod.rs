@@ -20,7 +20,7 @@ pub const GROUP: Group = Group { title: "HyperLogLog", name: "hyperloglog", comm
 ] };
 
 /// Of one pass over the registers.
-const PASS_STEPS: usize = REGISTERS / 16;
+const PASS_STEPS: usize = REGISTERS / 8;
 
 impl From<Corrupt> for Stop {
     fn from(_: Corrupt) -> Self {

@@ -1,5 +1,6 @@
 //! Members as a reply, or as a new key.
 
+use crate::redis::commands::costs::STEPS_TO_INSERT;
 use crate::redis::keyspace::values::{Scored, SortedSet};
 use crate::redis::keyspace::{Call, Edit, Served, Structure};
 use crate::redis::resp::{Protocol, Replies};
@@ -53,7 +54,7 @@ pub fn list<'a>(
 
 /// Replaces the first key, and replies with its size.
 pub fn keep(Edit { args, reply, keys }: &mut Edit<'_, '_, '_>, set: SortedSet) {
-    keys.charge(set.len() + set.bytes() / 16);
+    keys.charge(STEPS_TO_INSERT * set.len() + set.bytes() / 16);
     reply.integer(set.len());
     keys.store(args.at(0), set);
 }

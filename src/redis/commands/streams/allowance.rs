@@ -23,6 +23,7 @@ impl Allowance {
         keys.spend(1)?;
         let mut allowance = Self { used: 0 };
         let result = deliver(keys, &mut allowance);
+        keys.charge(allowance.used / 2);
         // It is too late to refuse this command, and the next one will be.
         let _ = keys.spend(allowance.used);
         result

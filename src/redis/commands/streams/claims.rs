@@ -15,7 +15,7 @@ const MAX_COUNT: i64 = i64::MAX / 16;
 /// XAUTOCLAIM looks at this many entries for each that it may claim.
 const ATTEMPTS: usize = 10;
 /// What looking at an entry costs a script.
-const STEPS_PER_ATTEMPT: usize = 16;
+const STEPS_PER_ATTEMPT: usize = 64;
 
 struct Claim<'a> {
     group: GroupId,
