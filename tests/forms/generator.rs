@@ -187,7 +187,8 @@ impl Generator {
         let may_shorten = !form.starts_with("INFO") && !form.starts_with("COMMAND");
         match self.0.u8(..3) {
             0 if at < command.len() && may_shorten => drop(command.remove(at)),
-            1 if at < command.len() => command[at] = junk,
+            // Redis's count of one key writes to it, which a later read of that string would show.
+            1 if at < command.len() && !form.starts_with("PFCOUNT") => command[at] = junk,
             _ => command.insert(at, junk),
         }
     }

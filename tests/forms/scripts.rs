@@ -45,5 +45,13 @@ pub const FAMILY: Family = Family {
         };
         Some(text.into())
     },
+    // Here Redis takes the leading digits of a count that EVAL itself would refuse.
+    is_equivalent: |command, ours, _| {
+        let count = command.get(4).map(|it| String::from_utf8_lossy(it));
+        let is_malformed = |text: &str| !text.parse::<i32>().is_ok_and(|it| it.to_string() == text);
+        command.get(1).is_some_and(|it| it.eq_ignore_ascii_case(b"getkeys"))
+            && count.is_some_and(|it| is_malformed(&it))
+            && ours.as_array().is_some_and(<[_]>::is_empty)
+    },
     ..Family::PLAIN
 };

@@ -12,6 +12,8 @@ pub fn compare(twins: &mut Twins, replica: usize, command: &Command) {
         ("RANDOMKEY", _) => (super::command("KEYS *"), 1),
         ("HRANDFIELD", 4) => (vec![b"HGETALL".to_vec(), key.clone()], 2),
         ("HRANDFIELD", _) => (vec![b"HKEYS".to_vec(), key.clone()], 1),
+        ("ZRANDMEMBER", 4) => (super::command("ZRANGE drawn 0 -1 WITHSCORES"), 2),
+        ("ZRANDMEMBER", _) => (super::command("ZRANGE drawn 0 -1"), 1),
         _ => (vec![b"SMEMBERS".to_vec(), key.clone()], 1),
     };
     let all = twins.compare(replica, std::slice::from_ref(&listing)).remove(0);
@@ -33,6 +35,18 @@ pub fn compare(twins: &mut Twins, replica: usize, command: &Command) {
         twins.send(replica, 1, &[undo, [vec![b"SREM".to_vec(), key], ours].concat()]);
     }
     twins.compare(replica, &[listing]);
+}
+
+/// From a sorted set that is missing, then small, then large.
+pub fn of_a_sorted_set(twins: &mut Twins) {
+    twins.compare(0, &["RESET", "DEL drawn"].map(super::command));
+    for size in [0, 5, 300] {
+        let adds = (0..size).map(|it| super::command(&format!("ZADD drawn {}.5 m{it}", it % 7)));
+        twins.compare(0, &adds.collect::<Vec<_>>());
+        for options in ["", " 0", " 3", " 400", " -9", " 4 WITHSCORES", " -400 WITHSCORES", " x"] {
+            compare(twins, 0, &super::command(&format!("ZRANDMEMBER drawn{options}")));
+        }
+    }
 }
 
 fn strings(reply: &Reply) -> Vec<Vec<u8>> {

@@ -45,6 +45,7 @@ fn every_supported_command_replies_as_redis_does() {
         waiting::pops(&mut twins, &mut generator);
         waiting::subscriptions(&mut twins, &mut generator);
         known_scripts(&mut twins);
+        draws::of_a_sorted_set(&mut twins);
         descriptions(&mut twins);
         println!("{} replies agree", twins.compared);
         exercised.append(&mut twins.succeeded);
