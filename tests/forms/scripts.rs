@@ -53,5 +53,4 @@ pub const FAMILY: Family = Family {
             && count.is_some_and(|it| is_malformed(&it))
             && ours.as_array().is_some_and(<[_]>::is_empty)
     },
-    ..Family::PLAIN
 };
