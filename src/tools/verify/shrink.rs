@@ -106,6 +106,9 @@ impl Blind {
 fn can_go(operation: &Operation, rest: &[Operation]) -> bool {
     if operation.write().is_none() {
         return true;
+    } else if rest.iter().all(|it| it.write().is_none()) && rest.iter().any(Operation::observes) {
+        // A lone read would be a violation that explains nothing.
+        return false;
     }
     // Other writes pass on what they find, so that any later reply could show it.
     let are_blind = rest.iter().all(|other| other.write().is_none() || Blind::of(other).is_some());
@@ -137,9 +140,21 @@ fn can_go(operation: &Operation, rest: &[Operation]) -> bool {
                 hiders.next().is_some() && rest.iter().any(repeats)
             }
             Some(Blind::Add(_)) => hiders.any(|first| rest.iter().any(|then| hides(first, then))),
+            None if is_source_of(operation, read.action) => false,
             _ => hiders.next().is_some(),
         }
     })
+}
+
+/// For a write that is not blind.
+fn is_source_of(operation: &Operation, read: Action) -> bool {
+    match (operation.write(), read) {
+        (
+            Some(Write::SetEach(value) | Write::Fill(value) | Write::Swap(value)),
+            Action::Read(seen),
+        ) => value != 0 && seen.contains(&value),
+        _ => false,
+    }
 }
 
 /// Whether it leaves all but the first slot empty, so that a SET replaces all that it did.
@@ -212,6 +227,8 @@ mod tests {
         assert_eq!(shrunk(&history(&counter))[0], add(5));
         let member = [(0, 1, set(1)), (2, 3, set(1)), (4, 5, set(0)), (6, 7, get(1))];
         assert_eq!(shrunk(&history(&member)), [set(1), set(0), get(1)]);
+        let [each, none] = [Write::SetEach(4), Write::DeleteEach].map(Action::Write);
+        assert_eq!(shrunk(&history(&[(0, 1, each), (2, 3, none), (4, 5, get(4))]))[0], each);
     }
 
     #[test]
