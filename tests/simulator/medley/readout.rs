@@ -7,6 +7,8 @@ use larsm::internals::storage::backup::BackupWriter;
 use larsm::internals::tools::client::Reply;
 
 use super::command;
+use crate::calm::PATIENCE;
+use crate::clocks::MS;
 use crate::forms::Command;
 use crate::plan::Plan;
 use crate::verdict::{Check, violated};
@@ -26,14 +28,29 @@ const READS: &[&str] = &[
     "OBJECT ENCODING key",
 ];
 
+/// A read can get a tick learned, and with a tiny history that can cost another replica its state.
+fn once_loaded(world: &mut World, node: usize, reads: &[Command]) -> Vec<Reply> {
+    let limit = world.now + PATIENCE;
+    loop {
+        let replies = world.exchange(node, reads.iter()).replies;
+        if replies.iter().all(|it| it.error_code() != Some("LOADING")) {
+            return replies;
+        } else if world.now > limit {
+            violated(Check::Progress, format!("replica {node} keeps loading"));
+        }
+        world.run_for(10 * MS);
+    }
+}
+
 /// The reads, each with its reply.
 fn read_all(world: &mut World, node: usize) -> Vec<(Command, Reply)> {
     let mut reads = Vec::new();
     for db in [0, 1, 5, 9] {
         let select = command(&format!("SELECT {db}"));
-        let listing = world.exchange(node, [select.clone(), command("KEYS *")].iter()).replies;
+        let listing = once_loaded(world, node, &[select.clone(), command("KEYS *")]);
+        let fail = || violated(Check::Progress, format!("replica {node} lists {:?}", listing[1]));
         let mut keys: Vec<_> =
-            listing[1].as_array().unwrap().iter().filter_map(Reply::as_bytes).collect();
+            listing[1].as_array().unwrap_or_else(fail).iter().filter_map(Reply::as_bytes).collect();
         keys.sort_unstable();
         reads.push(select);
         for (key, read) in keys.iter().flat_map(|key| READS.iter().map(move |read| (key, read))) {
@@ -44,7 +61,7 @@ fn read_all(world: &mut World, node: usize) -> Vec<(Command, Reply)> {
             );
         }
     }
-    let replies = world.exchange(node, reads.iter()).replies;
+    let replies = once_loaded(world, node, &reads);
     reads.into_iter().zip(replies).collect()
 }
 
@@ -73,6 +90,7 @@ pub fn check(world: &mut World) {
     for node in 1..world.plan.replicas {
         require_same(&first, &read_all(world, node), &format!("replica {node}"));
     }
+    world.await_rest();
     let (file, shards) = (back_up(world), world.random.usize(1..=3));
     let mut other = World::new(Plan { shards, ..Plan::healthy(1, world.random.bool()) });
     let mut stores: Vec<_> = (0..shards).map(|_| Some(new_store(1))).collect();
