@@ -22,6 +22,8 @@ pub const CROSSING_MS: u64 = 300;
 /// one that has got as far as the snapshot.
 const UNFINISHED_LINGER_MS: u64 = 60_000;
 const FINISHED_LINGER_MS: u64 = 6000;
+/// For each peer. A peer runs one transfer at a time, so older ones have no pull on its way.
+const REMEMBERED_TRANSFERS: usize = 64;
 
 /// What one message carries.
 enum Part {
@@ -110,11 +112,19 @@ pub struct Uploads {
     settings: Settings,
     running: ByReplica<Option<Upload>>,
     to_refuse: ByReplica<Option<u64>>,
+    /// A repeated first pull must not start a second snapshot under the same id: the receiver
+    /// would join the head of one to the data of the other, and apply some commands twice.
+    started: ByReplica<VecDeque<u64>>,
 }
 
 impl Uploads {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, running: ByReplica::new(&settings), to_refuse: ByReplica::new(&settings) }
+        Self {
+            settings,
+            running: ByReplica::new(&settings),
+            to_refuse: ByReplica::new(&settings),
+            started: ByReplica::new(&settings),
+        }
     }
 
     /// How much more history to keep for those who copy from us.
@@ -153,7 +163,7 @@ impl Uploads {
         match self.running[from].as_mut().filter(|it| it.id == id) {
             Some(_) if index == REFUSED => self.running[from] = None,
             Some(upload) => upload.on_pull(index, now_ms),
-            None if index == 0 => return true,
+            None if index == 0 && !self.started[from].contains(&id) => return true,
             None if index == REFUSED => {}
             None => self.refuse(from, id),
         }
@@ -165,6 +175,8 @@ impl Uploads {
     }
 
     pub fn start(&mut self, to: ReplicaIndex, id: u64, seq: Seq, snapshot: Snapshot, now_ms: u64) {
+        self.started[to].truncate(REMEMBERED_TRANSFERS - 1);
+        self.started[to].push_front(id);
         self.running[to] = Some(Upload {
             id,
             seq,
@@ -191,5 +203,26 @@ impl Uploads {
             Part::Chunk(bytes) => Message::Chunk { transfer, index, last: false, bytes },
             Part::End => Message::Chunk { transfer, index, last: true, bytes: &[] },
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transfer_that_has_ended_is_refused_and_never_started_again() {
+        let peer = ReplicaIndex(1);
+        let mut uploads = Uploads::new(Settings::new(ReplicaIndex(0), 3, false, 2000));
+        for id in [7, 8] {
+            assert!(uploads.on_pull(peer, id, 0, 0));
+            uploads.start(peer, id, Seq(1), Box::new(std::iter::empty()), 0);
+        }
+        uploads.on_restart_of(peer);
+        for id in [7, 8] {
+            assert!(!uploads.on_pull(peer, id, 0, 1));
+            assert_eq!(uploads.to_refuse[peer], Some(id));
+        }
+        assert!(uploads.on_pull(peer, 9, 0, 1));
     }
 }
