@@ -154,6 +154,7 @@ mod cli;
 mod config;
 mod embed;
 mod lattice;
+mod membership;
 #[cfg(feature = "server")]
 mod redis;
 mod replica;
@@ -167,9 +168,9 @@ pub use agreement::one_shot;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use config::{Config, ConfigError};
-pub use embed::{Builder, Error, Handle, Pending, testing};
+pub use embed::{Builder, Error, Handle, Pending, reconfigure, testing};
 pub use lattice::{Lattice, Stamp};
-pub use replica::{Effects, Failure, Snapshot, StateMachine, Turn, Upkeep};
+pub use replica::{Effects, Failure, Parts, Shards, Snapshot, StateMachine, Turn, Upkeep};
 
 /// The private modules, for this repository's tests, benches and fuzz targets. Not an API.
 #[cfg(feature = "internals")]
@@ -183,5 +184,5 @@ pub mod internals {
         )*};
     }
 
-    open!(base, lattice, agreement, replica, storage, config, runtime, redis, tools);
+    open!(base, lattice, agreement, replica, membership, storage, config, runtime, redis, tools);
 }

@@ -116,7 +116,8 @@ fn measure(servers: &[RedisServer], sockets: &mut [TcpStream], load: &Load) -> R
     };
     let totals = || {
         sleep(SETTLE);
-        let shards: Vec<_> = servers.iter().flat_map(|it| it.server().stats().shards()).collect();
+        let shards: Vec<_> =
+            servers.iter().flat_map(|it| it.server().stats().seating().shards()).collect();
         let figures: [fn(&ShardStats) -> u64; 4] = [
             |it| it.counters.payloads_sent,
             |it| it.counters.batch_effects.count(),

@@ -70,6 +70,14 @@ pub enum Rule {
     SurveyLearnsWhatIsHeld,
     /// What one survey settles becomes the horizon only with the next.
     HorizonTakesTwoSurveys,
+    /// Whatever is applied after a seal is void.
+    VoidAfterSeal,
+    /// An era is handed over only once a majority of its heirs hold the sealed state.
+    HeirsHoldTheState,
+    /// Only a life that the handover names may vote in the next era without recovering.
+    HeirIsNamed,
+    /// A guest copies the state again when origins are retired, since no survey has asked it.
+    GuestMindsRetirement,
 }
 
 #[cfg(not(feature = "internals"))]

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
 use super::target::{Node, TargetArgs};
 use crate::runtime::host::Draft;
@@ -50,7 +50,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 fn download(node: &str, options: &Options, file: &File) -> anyhow::Result<()> {
     let mut client = Client::connect(node, options)?;
-    let shards: u16 = client.info()?.number("larsm_shards").context("it is not a larsm replica")?;
+    let info = client.info()?;
+    let shards: u16 = info.number("larsm_shards").context("it is not a larsm replica")?;
     let id = fastrand::u64(..);
     let mut backup = BackupWriter::new(BufWriter::new(file), id);
     for shard in 0..shards {
@@ -64,5 +65,7 @@ fn download(node: &str, options: &Options, file: &File) -> anyhow::Result<()> {
             }
         }
     }
+    let is_unchanged = client.info()?.get("larsm_era") == info.get("larsm_era");
+    ensure!(is_unchanged, "the cluster was reconfigured meanwhile");
     Ok(backup.finish()?.flush()?)
 }

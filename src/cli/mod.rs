@@ -5,6 +5,7 @@ mod check;
 mod completions;
 mod dev;
 mod logging;
+mod reconfigure;
 mod reload;
 mod replica_args;
 mod restore;
@@ -17,6 +18,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::ConfigError;
+use crate::runtime::Removed;
 use crate::runtime::host::stderr;
 use crate::tools::terminal::UsageError;
 #[cfg(feature = "tools")]
@@ -42,6 +44,7 @@ enum Command {
     Serve(serve::Args),
     Status(status::Args),
     Check(check::Args),
+    Reconfigure(reconfigure::Args),
     Backup(backup::Args),
     Restore(restore::Args),
     #[cfg(feature = "tools")]
@@ -57,7 +60,11 @@ enum Command {
 pub fn main() -> ExitCode {
     run(Cli::parse().command).inspect(|_| stderr::flush()).unwrap_or_else(|error| {
         stderr::send_last(format!("larsm: {error:#}\n"));
-        ExitCode::from(if error.is::<UsageError>() || error.is::<ConfigError>() { 2 } else { 1 })
+        ExitCode::from(match () {
+            () if error.is::<UsageError>() || error.is::<ConfigError>() => 2,
+            () if error.is::<Removed>() => 3,
+            () => 1,
+        })
     })
 }
 
@@ -66,6 +73,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Dev(args) => dev::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Status(args) => status::run(args),
+        Command::Reconfigure(args) => reconfigure::run(args),
         Command::Backup(args) => backup::run(args),
         Command::Restore(args) => restore::run(args),
         Command::Check(args) => check::run(args),

@@ -24,7 +24,8 @@ const BETWEEN_PURGES: Duration = Duration::from_millis(600);
 #[derive(clap::Args)]
 #[command(after_help = "\
 SIGTERM answers the requests under way and exits with status 0. A bad flag or config gives status
-2, and any other failure 1. SIGHUP reloads the password, the certificates and the peers' addresses.
+2, removal from the cluster 3, and any other failure 1. SIGHUP reloads the password, the certificates
+and the peers' addresses.
 
 Examples:
   larsm serve --config larsm.toml --id 1
@@ -32,12 +33,15 @@ Examples:
 pub struct Args {
     #[command(flatten)]
     replica: ReplicaArgs,
-    /// Refuse writes from this replica's clients, as before a change of `shards`
+    /// Refuse writes from this replica's clients, as before a last backup
     #[arg(long)]
     read_only: bool,
     /// With durability "memory": if the cluster is new, start it from this backup
     #[arg(long, value_name = "BACKUP")]
     restore: Option<PathBuf>,
+    /// For a new replica whose config lists no present member: the peer address of one
+    #[arg(long, value_name = "HOST:PORT", value_parser = super::target::address, conflicts_with = "restore")]
+    join: Option<String>,
 }
 
 /// A flag that SIGTERM and SIGINT raise.
@@ -77,7 +81,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     // A file-size limit must fail the write, as a full disk does, and not kill us without a word.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let http = own.metrics.as_ref().map(|address| host::listen("metrics", address)).transpose()?;
-    let loading = RedisServer::begin(config, id, args.read_only, args.restore)?;
+    let loading = RedisServer::begin(config, (id, args.join), args.read_only, args.restore)?;
     let (stats, config) = (Arc::clone(loading.server().stats()), loading.server().config());
     let _endpoint = http.map(|listener| metrics::serve(listener, stats, config)).transpose()?;
     let redis = loading.finish()?;

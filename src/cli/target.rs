@@ -50,6 +50,6 @@ impl TargetArgs {
     }
 }
 
-fn address(text: &str) -> Result<String, String> {
+pub fn address(text: &str) -> Result<String, String> {
     crate::config::canonical_address(text.trim()).map_err(|complaint| format!("it {complaint}"))
 }

@@ -18,13 +18,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use crate::lattice::MAX_REPLICAS;
+pub use crate::lattice::{MAX_REPLICAS, MAX_SHARDS};
 pub use address::{canonical as canonical_address, host_of, is_loopback};
 pub use error::ConfigError;
 pub use size::ByteSize;
 pub use text::read as read_text;
-
-pub const MAX_SHARDS: u16 = 256;
 
 /// A checked description of a cluster, read from the TOML that `docs/configuration.md` describes.
 #[derive(Clone, Debug)]

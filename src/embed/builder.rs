@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use super::handle::{Error, Factory, Handle};
-use crate::config::{Config, Durability};
+use crate::config::{Config, Durability, canonical_address};
 use crate::replica::StateMachine;
 use crate::runtime::Startup;
 
@@ -15,6 +15,7 @@ const DEFAULT_MAX_IN_FLIGHT: usize = 10_000;
 pub struct Builder<M> {
     config: Config,
     id: u32,
+    join: Option<String>,
     factory: Factory<M>,
     max_in_flight: usize,
 }
@@ -30,7 +31,7 @@ impl<M: StateMachine> Builder<M> {
         new_machine: impl Fn() -> M + Send + Sync + 'static,
     ) -> Self {
         let factory = Factory(Box::new(new_machine));
-        Self { config, id, factory, max_in_flight: DEFAULT_MAX_IN_FLIGHT }
+        Self { config, id, join: None, factory, max_in_flight: DEFAULT_MAX_IN_FLIGHT }
     }
 
     /// Keeps the log and snapshots here instead of in the config's `data_dir`, creating the
@@ -44,6 +45,13 @@ impl<M: StateMachine> Builder<M> {
     /// with [`Failure::Busy`](crate::Failure::Busy). The default is 10,000.
     pub fn max_in_flight(mut self, operations: usize) -> Self {
         self.max_in_flight = operations;
+        self
+    }
+
+    /// For a new replica whose config lists no present member: the peer address of one. The replica
+    /// then founds no cluster, and waits for [`reconfigure`](crate::reconfigure) to add it.
+    pub fn join(mut self, member: impl Into<String>) -> Self {
+        self.join = Some(member.into());
         self
     }
 
@@ -64,7 +72,10 @@ impl<M: StateMachine> Builder<M> {
                 "durability is \"fsync\", which needs `data_dir` in the config or `Builder::data_dir`",
             ));
         }
-        let startup = Startup::begin(self.config, self.id, self.factory, |_, _| {});
+        let join = self.join.as_deref().map(canonical_address).transpose();
+        let join =
+            join.map_err(|complaint| Error::new(format!("the address to join {complaint}")))?;
+        let startup = Startup::begin(self.config, (self.id, join), self.factory, |_, _| {});
         let server = startup.and_then(Startup::finish).map_err(Error::new)?;
         Ok(Handle::new(server, self.max_in_flight))
     }

@@ -10,6 +10,7 @@ use futures_channel::oneshot;
 
 use super::Pending;
 use crate::lattice::ShardId;
+use crate::membership::Folder;
 use crate::replica::{Completion, Failure, Phase, Request, StateMachine};
 use crate::runtime::{Server, Service};
 
@@ -60,8 +61,7 @@ impl<M: StateMachine> Handle<M> {
         if self.server.is_stopping() {
             drop(sender);
         } else if let Some(place) = Place::take(&self.free_places) {
-            let shard = ShardId::of_key(key, self.server.config().shards);
-            self.server.submit(shard, request, move |Completion { request, outcome, .. }| {
+            self.server.submit(key, request, move |Completion { request, outcome, .. }| {
                 // First, so that a caller who has seen this finish can start another.
                 drop(place);
                 drop(sender.send(outcome.map(|answer| output(request, answer))));
@@ -86,7 +86,7 @@ impl<M: StateMachine> Handle<M> {
             } else if stats.is_ready() {
                 return Ok(());
             } else if started.elapsed() >= timeout {
-                let has_state = stats.phase() == Phase::Serving;
+                let has_state = stats.seating().phase() == Phase::Serving;
                 return Err(if has_state { Failure::Unavailable } else { Failure::Loading });
             }
             std::thread::sleep(READINESS_POLL);
@@ -104,7 +104,7 @@ impl<M: StateMachine> Handle<M> {
         self.error().map_or(Ok(()), Err)
     }
 
-    /// Why the replica stopped by itself, if it did: a failing disk, for example.
+    /// Why the replica stopped by itself, if it did: a failing disk, or its removal from the cluster.
     pub fn error(&self) -> Option<Error> {
         self.server.failure().map(Error::new)
     }
@@ -118,8 +118,7 @@ impl<M: StateMachine> Clone for Handle<M> {
 
 impl<M: StateMachine> fmt::Debug for Handle<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let stats = self.server.stats();
-        f.debug_struct("Handle").field("id", &stats.members[stats.me]).finish_non_exhaustive()
+        f.debug_struct("Handle").field("id", &self.server.shared.own.id).finish_non_exhaustive()
     }
 }
 
@@ -143,13 +142,16 @@ pub(super) struct Factory<M>(pub Box<dyn Fn() -> M + Send + Sync>);
 
 impl<M: StateMachine> Service for Factory<M> {
     type Machine = M;
+    type Ground = ();
 
-    fn new_machine(&self, _: ShardId) -> M {
+    fn lay_ground(&self, _: Folder, _: u16) {}
+
+    fn new_machine(&self, _: ShardId, (): &()) -> M {
         self.0()
     }
 }
 
-/// Why a replica could not start, or could not go on. Its text gives the cause and the likely fix.
+/// Why a replica could not start or go on, or a change was not made. Its text gives the cause and the likely fix.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);

@@ -148,6 +148,12 @@ impl<'a, W: Word> SetView<'a, W> {
         })
     }
 
+    /// Whether it retires an origin that `other` does not.
+    pub fn retires_more_than(self, other: SetView<'_, impl Word>) -> bool {
+        let is_new = |it: Entry<'_, W>| !other.contains(SetView(&[it.origin.0, 0, RETIRES]));
+        self.entries().filter(|it| it.retires).any(is_new)
+    }
+
     /// The ids here that `other` lacks, in order. Retired origins have no ids to list.
     pub fn difference<V: Word>(self, mut other: SetView<'a, V>) -> impl Iterator<Item = CommandId> {
         self.entries().flat_map(move |ours| {

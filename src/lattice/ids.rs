@@ -1,5 +1,7 @@
 //! Names for replicas, commands and moments.
 
+use serde::{Deserialize, Serialize};
+
 use crate::base::codec::{Malformed, Put, Reader};
 
 pub const MAX_REPLICAS: usize = 9;
@@ -152,6 +154,19 @@ impl CommandId {
             1 => Ok(Some(Self { origin: Origin(reader.u64()?), counter: reader.u64()? })),
             _ => Err(Malformed),
         }
+    }
+}
+
+/// How many changes of members or shards the cluster has been through. Each era has agreement
+/// instances of its own, which start from the state at which the last era's ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Era(pub u32);
+
+impl Era {
+    pub const FIRST: Self = Self(0);
+
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
     }
 }
 

@@ -7,8 +7,10 @@ mod shard;
 use std::collections::BTreeSet;
 
 pub use command_set::{CommandSet, SetView, Word};
-pub use ids::{CommandId, Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, Seq, Stamp};
-pub use shard::{SLOTS, ShardId, slot_of};
+pub use ids::{
+    CommandId, Era, Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet, Seq, Stamp,
+};
+pub use shard::{MAX_SHARDS, SLOTS, ShardId, slot_of};
 
 /// A join-semilattice: values that merge, with the same result in any order and any number of times.
 pub trait Lattice: Clone + PartialEq {

@@ -1,6 +1,7 @@
 //! Where a key lives: its Redis Cluster slot, and the shard that holds the slot.
 
 pub const SLOTS: usize = 16384;
+pub const MAX_SHARDS: u16 = 256;
 
 /// One of the independent GLA_Δ instances. Each holds a contiguous range of slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -9,11 +10,12 @@ pub struct ShardId(pub u16);
 impl ShardId {
     #[inline]
     pub fn of_key(key: &[u8], shards: u16) -> Self {
-        if shards == 1 {
-            Self(0)
-        } else {
-            Self((slot_of(key) * usize::from(shards) / SLOTS) as u16)
-        }
+        if shards == 1 { Self(0) } else { Self::of_slot(slot_of(key), shards) }
+    }
+
+    #[inline]
+    pub fn of_slot(slot: usize, shards: u16) -> Self {
+        Self((slot * usize::from(shards) / SLOTS) as u16)
     }
 
     pub fn get(self) -> usize {

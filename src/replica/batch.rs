@@ -1,6 +1,7 @@
-//! What a command id stands for, as it is sent and logged: a commuting batch, an ordered batch or a
-//! mark. `docs/storage.md` has the layouts.
+//! What a command id stands for, as it is sent and logged: a commuting batch, an ordered batch, a
+//! mark or a decree. `docs/storage.md` has the layouts.
 
+use super::docket::Docket;
 use crate::agreement::cuts::{Cut, Element, Mark, Round};
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::lattice::{CommandId, CommandSet, Origin, Stamp};
@@ -10,6 +11,7 @@ const COMMUTING: u64 = u64::MAX;
 const ORDERED: u64 = u64::MAX - 1;
 const CLAIM: u64 = u64::MAX - 2;
 const CUT: u64 = u64::MAX - 3;
+const DECREE: u64 = u64::MAX - 4;
 
 /// How many fences there have been.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +40,7 @@ pub enum Content<'a> {
     Ordered { terms: Terms, commands: Entries<'a> },
     Claim { round: Round },
     Cut { round: Round, time_ms: u64, rest: Reader<'a> },
+    Decree(Reader<'a>),
 }
 
 impl<'a> Content<'a> {
@@ -65,6 +68,7 @@ impl<'a> Content<'a> {
             }
             CLAIM => Self::Claim { round: Round(number()?) },
             CUT => Self::Cut { round: Round(number()?), time_ms: reader.u64()?, rest: reader },
+            DECREE => Self::Decree(reader),
             _ => return Err(Malformed),
         })
     }
@@ -72,7 +76,7 @@ impl<'a> Content<'a> {
     pub fn element(self) -> Element {
         match self {
             Self::Commuting { .. } => Element::Commuting,
-            Self::Ordered { .. } => Element::Ordered,
+            Self::Ordered { .. } | Self::Decree(_) => Element::Ordered,
             Self::Claim { round } => Element::Mark { round, is_cut: false },
             Self::Cut { round, .. } => Element::Mark { round, is_cut: true },
         }
@@ -119,6 +123,7 @@ pub fn check_batch(batch: &[u8]) -> Result<(), Malformed> {
             if entries.0.is_empty() { Ok(()) } else { Err(Malformed) }
         }
         Content::Claim { .. } => Ok(()),
+        Content::Decree(mut text) => Docket::read(&mut text).map(drop),
         cut @ Content::Cut { .. } => cut.cut().map(drop),
     }
 }
@@ -153,4 +158,9 @@ pub fn put_mark(mark: &Mark, time_ms: u64, out: &mut Vec<u8>) {
         CommandId::put_optional(*parent, out);
         seen.put(out);
     }
+}
+
+pub fn put_decree(docket: &Docket, out: &mut Vec<u8>) {
+    out.put_u64(DECREE);
+    docket.put(out);
 }

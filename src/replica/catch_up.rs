@@ -75,13 +75,16 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         self.apply_learned();
         let seq = self.gla.seq();
-        self.uploads.start(from, transfer, seq, self.learner.snapshot(seq), now_ms);
+        let ids = [transfer, self.random.u64(..)];
+        self.uploads.start(from, ids, seq, self.learner.snapshot(seq), now_ms);
     }
 
     pub(super) fn on_chunk(&mut self, chunk: Chunk<'_>) -> Result<(), Malformed> {
         let (donor, now_ms) = (&mut self.peers[chunk.from], self.now.monotonic_ms);
         match self.downloads.on_chunk(chunk, donor, &self.gla, self.has_machine, now_ms)? {
             Progress::Unfinished => {}
+            // The next era may be counting on it.
+            Progress::OutgrewOurs if self.is_sealed() => {}
             Progress::OutgrewOurs => self.drop_machine(),
             Progress::Finished(image) => self.install(*image)?,
         }
@@ -96,13 +99,17 @@ impl<M: StateMachine, T> Replica<M, T> {
             return Ok(());
         }
         self.gla.decide(seq.max(self.gla.seq()), learner.applied().view());
-        self.requests.on_copied(learner.applied(), learner.standing.epoch);
+        let is_sealed = learner.docket.is_sealed;
+        self.requests.on_copied(learner.applied(), learner.standing.epoch, is_sealed);
         learner.replace(&mut self.learner);
         (self.has_machine, self.audit) = (true, Audit::new(self.settings));
         self.payloads.reset(self.learner.applied(), |_| true);
         self.clocks.on_copied();
         self.counters.transfers_received += 1;
         self.log.start_afresh();
+        if self.settings.is_guest() {
+            self.visit.stored_at = self.log.request_sync();
+        }
         Ok(())
     }
 }

@@ -24,6 +24,8 @@ const RESTART_PAUSE_MS: u64 = 50;
 struct Download<M> {
     donor: ReplicaIndex,
     id: u64,
+    /// Known from the first chunk on.
+    snapshot: Option<u64>,
     index: u64,
     image: Image<M>,
     /// The pieces that have come of the next chunk.
@@ -51,6 +53,7 @@ impl<M: StateMachine> Download<M> {
 pub struct Chunk<'a> {
     pub from: ReplicaIndex,
     pub transfer: u64,
+    pub snapshot: u64,
     pub index: u64,
     /// Absent in the last.
     pub bytes: Option<&'a [u8]>,
@@ -105,6 +108,7 @@ impl<M: StateMachine> Downloads<M> {
         self.running = Some(Download {
             donor,
             id: random.u64(..),
+            snapshot: None,
             index: 0,
             image: Image::new(new_machine()),
             pieces: Vec::new(),
@@ -147,7 +151,7 @@ impl<M: StateMachine> Downloads<M> {
 
     pub fn on_chunk(
         &mut self,
-        Chunk { from, transfer, index, bytes, is_piece }: Chunk<'_>,
+        Chunk { from, transfer, snapshot, index, bytes, is_piece }: Chunk<'_>,
         donor: &mut Peer,
         gla: &Gla,
         has_machine: bool,
@@ -161,6 +165,9 @@ impl<M: StateMachine> Downloads<M> {
         let Some(mut download) = self.running.take_if(awaited).filter(|_| index != REFUSED) else {
             return Ok(Progress::Unfinished);
         };
+        if *download.snapshot.get_or_insert(snapshot) != snapshot {
+            return Ok(Progress::Unfinished);
+        }
         let Some(bytes) = bytes else { return Ok(Progress::Finished(download.image.into())) };
         download.absorb(bytes, is_piece)?;
         if index == 0 {

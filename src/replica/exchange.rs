@@ -25,8 +25,12 @@ use crate::lattice::{
 };
 
 impl<M: StateMachine, T> Replica<M, T> {
-    /// Reports that a connection to a peer was made, replaced or lost.
+    /// Reports that a connection to a peer was made, replaced or lost. The caller numbers guests as
+    /// it likes, from the index after the members'.
     pub fn set_link(&mut self, to: ReplicaIndex, linked: bool) {
+        self.peers.make_room_for(to);
+        self.fetching.make_room_for(to);
+        self.uploads.make_room_for(to);
         let peer = &mut self.peers[to];
         peer.linked = linked;
         // It may come back without its state.
@@ -64,7 +68,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         if body.len() >= frames::LARGE_BYTES {
             self.receive_part(from, now);
         }
+        // The handshake has compared a guest's lineage, and it takes no part in formation.
+        let has_guest = self.is_guest(from) || self.settings.is_guest();
         match &envelope.message {
+            ArchivedMessage::Roll { .. } | ArchivedMessage::Present(_) if has_guest => {}
             ArchivedMessage::Roll { challenge } => {
                 self.peers[from].voting = false;
                 self.formation.on_roll(from, challenge.to_native());
@@ -73,7 +80,18 @@ impl<M: StateMachine, T> Replica<M, T> {
                 self.formation.on_present(from, envelope.cluster.into(), present, &mut self.random)
             }
             _ if self.formation.is_blank() || self.halted().is_some() => {}
-            _ if envelope.cluster != self.formation.cluster_id() => self.on_foreign(from),
+            _ if envelope.cluster != self.formation.cluster_id() && !has_guest => {
+                self.on_foreign(from)
+            }
+            ArchivedMessage::Status(status) if self.is_guest(from) => self.on_guest(from, status),
+            ArchivedMessage::Payload { .. }
+            | ArchivedMessage::Fetched { .. }
+            | ArchivedMessage::Chunk { .. }
+            | ArchivedMessage::Piece { .. }
+                if self.is_guest(from) =>
+            {
+                return Err(Malformed);
+            }
             ArchivedMessage::Status(status) => self.on_status(from, status, body)?,
             ArchivedMessage::Payload { origin, counter, batch } => {
                 let id =
@@ -95,14 +113,15 @@ impl<M: StateMachine, T> Replica<M, T> {
             ArchivedMessage::Pull { transfer, index } => {
                 self.on_pull(from, transfer.to_native(), index.to_native());
             }
-            ArchivedMessage::Chunk { transfer, index, last, bytes } => {
-                let (transfer, index) = (transfer.to_native(), index.to_native());
+            ArchivedMessage::Chunk { transfer, snapshot, index, last, bytes } => {
+                let [transfer, snapshot, index] = [transfer, snapshot, index].map(u64::from);
                 let bytes = (!last).then_some(&**bytes);
-                self.on_chunk(Chunk { from, transfer, index, bytes, is_piece: false })?;
+                self.on_chunk(Chunk { from, transfer, snapshot, index, bytes, is_piece: false })?;
             }
-            ArchivedMessage::Piece { transfer, index, bytes } => {
-                let (transfer, index) = (transfer.to_native(), index.to_native());
-                self.on_chunk(Chunk { from, transfer, index, bytes: Some(bytes), is_piece: true })?;
+            ArchivedMessage::Piece { transfer, snapshot, index, bytes } => {
+                let [transfer, snapshot, index] = [transfer, snapshot, index].map(u64::from);
+                let bytes = Some(&**bytes);
+                self.on_chunk(Chunk { from, transfer, snapshot, index, bytes, is_piece: true })?;
             }
         }
         Ok(())
@@ -167,8 +186,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         self.formation.note_voting(from, status.voting);
         let me = self.settings.me.get();
-        let knows_us =
-            theirs[me] == self.formation.incarnations()[me] || !Rule::AnswerIsForThisRun.holds();
+        let knows_us = theirs.get(me) == self.formation.incarnations().get(me)
+            || !Rule::AnswerIsForThisRun.holds();
         let voting = self.is_voting();
         self.clocks.hear(from, status.clock_ms.into(), self.now);
         let peer = &mut self.peers[from];
@@ -214,6 +233,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         let Ok(mut ballot) = status.ballot() else { return true };
         if !self.has_machine() {
             return false;
+        } else if self.settings.is_guest() && !self.guest_may_take(&ballot) {
+            return true;
         }
         if !self.is_voting() {
             (ballot.vote, ballot.wants_vote) = (None, false);
@@ -234,6 +255,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         self.gla.handle(from, &ballot);
         self.peers[from].was_in_step = true;
+        let answer = BarrierId(status.barrier_answered.into());
+        if self.settings.is_guest() && self.visit.on_applied(answer, self.now.monotonic_ms) {
+            self.peers.owe_all_a_status();
+        }
         if ballot.learned.is(self.gla.learned()) {
             self.clocks.on_adopted(self.gla.seq(), status.learned_ms.into());
         }
@@ -284,7 +309,10 @@ impl<M: StateMachine, T> Replica<M, T> {
             return;
         }
         let out = &mut Outbox::new(self.formation.cluster_id(), rope);
-        self.formation.transmit(to, self.is_voting(), out);
+        let is_to_member = !self.is_guest(to);
+        if is_to_member {
+            self.formation.transmit(to, self.is_voting(), out);
+        }
         if self.formation.is_blank() {
             return;
         }
@@ -295,7 +323,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         let (incarnations, now_ms) = (self.formation.incarnations(), self.now.monotonic_ms);
         let links = Links { peers: &self.peers, incarnations, now_ms };
         self.fetching.transmit(to, &self.payloads, links, out);
-        self.downloads.transmit(to, now_ms, out);
+        if is_to_member {
+            self.downloads.transmit(to, now_ms, out);
+        }
         self.uploads.transmit(to, now_ms, out);
         if status_is_due {
             self.transmit_status(to, out);
@@ -340,7 +370,11 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn transmit_status(&mut self, to: ReplicaIndex, out: &mut Outbox<'_>) {
         let ballot = self.gla.ballot_for(to);
         let peer = &self.peers[to];
-        let survey_answered = self.surveys.answer_for(to, &self.log);
+        let (survey_answered, stored_incarnation) = match self.is_guest(to) {
+            true => Default::default(),
+            false => (self.surveys.answer_for(to, &self.log), self.stored_incarnation(to)),
+        };
+        let own_question = self.settings.is_guest().then_some(self.visit.question);
         let latest =
             if self.has_machine { self.learner.standing.digest } else { Digest::default() };
         let learned_ms = if self.learner.cuts.learned() == self.gla.learned() {
@@ -353,7 +387,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         let digests = [latest, self.audit.confirmed()];
         let status = Status {
             incarnations: self.formation.incarnations().map(Incarnation::bits),
-            stored_incarnation: self.stored_incarnation(to).bits(),
+            stored_incarnation: stored_incarnation.bits(),
             voting: self.is_voting(),
             seq: ballot.seq.0,
             stored_seq: if self.is_voting() { self.gla.stored_seq().0 } else { ballot.seq.0 },
@@ -362,7 +396,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             vote: ballot.vote.map_or(&[], SetView::words),
             has_vote: ballot.vote.is_some(),
             wants_vote: ballot.wants_vote,
-            barrier: self.barriers.question_for(to).unwrap_or_default().0,
+            barrier: own_question.or(self.barriers.question_for(to)).unwrap_or_default().0,
             barrier_answered: peer.barrier_to_answer.0,
             clock_ms: self.now.wall_ms,
             learned_ms,

@@ -100,6 +100,10 @@ impl Fetching {
         Self { settings, parked, fetches, next_detour_ms: ByReplica::new(&settings) }
     }
 
+    pub fn make_room_for(&mut self, guest: ReplicaIndex) {
+        self.fetches.make_room_for(guest);
+    }
+
     /// Keeps a status until the payloads that it names are here.
     pub fn park(&mut self, from: ReplicaIndex, body: &[u8], now_ms: u64) {
         self.parked[from].push(body, now_ms);
@@ -241,7 +245,9 @@ impl Fetching {
 
     /// What was on the old connection is lost.
     pub fn on_new_link(&mut self, peer: ReplicaIndex, was_streaming: bool) {
-        self.parked[peer].cuts = self.parked[peer].cuts.saturating_add(was_streaming.into());
+        if was_streaming && self.settings.peers().contains(peer) {
+            self.parked[peer].cuts = self.parked[peer].cuts.saturating_add(1);
+        }
         self.fetches[peer] = Fetches::default();
     }
 

@@ -8,15 +8,19 @@
 //! A recovery that was cut short may have told its incarnation to only some peers, and a later one
 //! must not take a lower one. So the newest that it hears of is first *relayed* to a quorum, which
 //! every later roll call overlaps.
+//!
+//! A later era is not founded by a roll call. Its heirs are members from the start, and anyone else
+//! recovers from them.
 
 use fastrand::Rng;
 
 use super::message::{ArchivedPresent, Message, PerReplica, Present};
 use super::outbox::Outbox;
+use super::seat::Lineage;
 use super::settings::Settings;
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::base::rules::Rule;
-use crate::lattice::{Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet};
+use crate::lattice::{Era, Incarnation, MAX_REPLICAS, Origin, ReplicaIndex, ReplicaSet};
 
 /// The newest incarnation known of each replica. Answers from older ones do not count.
 pub type CrashVector = [Incarnation; MAX_REPLICAS];
@@ -28,6 +32,8 @@ pub enum Phase {
     MajorityLost,
     /// The replicas were not all restored from the same backup.
     SeedMismatch,
+    /// It is not a member.
+    Guest,
     /// It has no state, and waits for every member of a new cluster or enough of an old one.
     #[default]
     Forming,
@@ -80,6 +86,7 @@ enum Role {
     },
     /// It votes once that is on disk.
     Member,
+    Guest,
 }
 
 struct RollCall {
@@ -168,6 +175,24 @@ impl Formation {
         matches!(self.role, Role::Blank(_))
     }
 
+    /// Whether it is blank, and not known to have had state.
+    pub fn may_found(&self) -> bool {
+        matches!(&self.role, Role::Blank(roll) if roll.may_found)
+    }
+
+    pub fn become_guest(&mut self) {
+        self.role = Role::Guest;
+    }
+
+    pub fn become_heir(&mut self, lineage: Lineage) {
+        // No blank replica has these for its nonce, and no other era for its founders.
+        let founder =
+            xxhash_rust::xxh3::xxh3_64_with_seed(&self.settings.era.0.to_le_bytes(), lineage.0);
+        let mut founders = PerReplica::default();
+        founders[..self.settings.replicas].fill(founder);
+        self.join_as_founder(founders);
+    }
+
     pub fn is_recovering(&self) -> bool {
         matches!(self.role, Role::Recovering { .. })
     }
@@ -190,7 +215,8 @@ impl Formation {
     }
 
     pub fn origin(&self) -> Origin {
-        Origin::new(self.settings.me, self.incarnations[self.settings.me.get()])
+        let own = self.incarnations.get(self.settings.me.get());
+        Origin::new(self.settings.me, own.copied().unwrap_or_default())
     }
 
     pub fn halted(&self) -> Option<Halt> {
@@ -205,9 +231,11 @@ impl Formation {
         let too_many =
             |stateless: usize| self.settings.replicas - 1 - stateless < self.recovery_quorum();
         match &self.role {
+            Role::Guest => Phase::Guest,
             Role::Member if !has_machine => Phase::Recovering,
             Role::Member if is_voting => Phase::Serving,
             Role::Recovering { stateless, .. } if too_many(stateless.len()) => Phase::MajorityLost,
+            Role::Member if self.settings.era > Era::FIRST => Phase::Recovering,
             Role::Member if self.origin().incarnation() == Incarnation::FIRST => Phase::Forming,
             Role::Member | Role::Recovering { .. } => Phase::Recovering,
             Role::Blank(roll) => roll.phase(too_many),
@@ -294,7 +322,7 @@ impl Formation {
                 Some(self.start_recovery(self.origin().incarnation(), false))
             }
             Role::Recovering { .. } => has_machine.then(|| self.become_member()),
-            Role::Member => None,
+            Role::Member | Role::Guest => None,
         }
     }
 
@@ -416,7 +444,8 @@ impl Formation {
         {
             (*founder, *known) = (reader.u64()?, Incarnation::from_bits(reader.u64()?));
         }
-        (self.role, self.cluster) = (Role::Member, Cluster::founded_by(founders));
+        self.role = if self.settings.is_guest() { Role::Guest } else { Role::Member };
+        self.cluster = Cluster::founded_by(founders);
         Ok(())
     }
 

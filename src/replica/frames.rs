@@ -36,6 +36,12 @@ pub fn write(envelope: &Envelope<'_>, out: &mut Vec<u8>) {
     place.copy_from_slice(&header(body.len(), crc32fast::hash(body)));
 }
 
+/// Appends a frame whose body is not an archive.
+pub fn write_bytes(body: &[u8], out: &mut Vec<u8>) {
+    out.extend(header(body.len(), crc32fast::hash(body)));
+    out.extend_from_slice(body);
+}
+
 /// Writes an archive to a rope, which shares the payload that the archive begins with.
 struct Sharing<'a> {
     out: &'a mut Rope,

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use super::batch::{Content, Epoch, Terms, check_time, effects_in};
+use super::docket::Docket;
 use super::machine::{Batch, Snapshot, StateMachine};
 use super::payloads::{Payload, Payloads};
 use super::reach::Reach;
@@ -43,6 +44,10 @@ pub struct Learner<M> {
     pub machine: M,
     pub cuts: Cuts,
     pub standing: Standing,
+    pub docket: Docket,
+    /// What was applied up to the seal, if that was applied here.
+    #[cfg(feature = "internals")]
+    pub sealed_set: Option<CommandSet>,
     /// The digests at the cuts before the last, oldest first.
     earlier_digests: VecDeque<u64>,
     step: Step,
@@ -60,6 +65,9 @@ impl<M: StateMachine> Learner<M> {
             machine,
             cuts: Cuts::default(),
             standing: Standing::default(),
+            docket: Docket::default(),
+            #[cfg(feature = "internals")]
+            sealed_set: None,
             earlier_digests: VecDeque::new(),
             step: Step::default(),
             held: VecDeque::new(),
@@ -67,6 +75,15 @@ impl<M: StateMachine> Learner<M> {
             stretch: Stretch::default(),
             causal_order: Vec::new(),
         }
+    }
+
+    /// The same state, with nothing learned.
+    pub fn into_next_era(self) -> Self {
+        Self { standing: self.standing, ..Self::new(self.machine) }
+    }
+
+    fn voids_everything(&self) -> bool {
+        self.docket.is_sealed && Rule::VoidAfterSeal.holds()
     }
 
     pub fn applied(&self) -> &CommandSet {
@@ -150,7 +167,8 @@ impl<M: StateMachine> Learner<M> {
         for &id in ids {
             match payloads.content(id) {
                 Some(Content::Commuting { epoch, first_time, .. })
-                    if epoch >= self.standing.epoch || !Rule::O7.holds() =>
+                    if (epoch >= self.standing.epoch || !Rule::O7.holds())
+                        && !self.voids_everything() =>
                 {
                     self.causal_order.push((first_time, id));
                 }
@@ -194,13 +212,27 @@ impl<M: StateMachine> Learner<M> {
         else {
             return;
         };
-        if self.earlier_digests.len() == KEPT_DIGESTS {
-            self.earlier_digests.pop_front();
+        // Replicas leave a sealed instance at different cuts, so those are not counted.
+        let is_void = self.voids_everything();
+        if !self.docket.is_sealed {
+            if self.earlier_digests.len() == KEPT_DIGESTS {
+                self.earlier_digests.pop_front();
+            }
+            self.earlier_digests.push_back(self.standing.digest.value);
+            self.standing.digest.cuts += 1;
         }
-        self.earlier_digests.push_back(self.standing.digest.value);
-        self.standing.digest.cuts += 1;
         for &id in &stretch.ordered {
-            let Some(Content::Ordered { terms, commands }) = payloads.content(id) else { continue };
+            let (terms, commands) = match payloads.content(id) {
+                Some(Content::Ordered { terms, commands }) if !is_void => (terms, commands),
+                Some(Content::Decree(mut text)) => {
+                    Docket::read(&mut text).into_iter().for_each(|it| self.docket.enact(it));
+                    continue;
+                }
+                _ => {
+                    author.on_void(id);
+                    continue;
+                }
+            };
             self.standing.level = self.standing.level.max(terms.level);
             if self.is_outdated() {
                 return;
@@ -211,6 +243,10 @@ impl<M: StateMachine> Learner<M> {
                 let turn = &mut Turn::new(&mut self.standing, (id, index), terms, time_ms);
                 self.machine.execute(command, turn, author.update(id, index));
             }
+        }
+        #[cfg(feature = "internals")]
+        if self.docket.is_sealed && !is_void {
+            self.sealed_set = Some(self.applied().clone());
         }
     }
 
@@ -223,12 +259,16 @@ impl<M: StateMachine> Learner<M> {
                 reach.latest_time = reach.latest_time.max(stamp.time);
                 self.machine.reach_of_effect(effect, reach);
             }
-            if let Ok(Content::Ordered { commands, .. }) = Content::of(batch) {
-                // A machine may make its first ordered command a fence, and change any key there.
-                if self.standing.epoch == Epoch(0) {
-                    reach.add_everything();
+            match Content::of(batch) {
+                Ok(Content::Ordered { commands, .. }) => {
+                    // A machine may make its first ordered command a fence, and change any key there.
+                    if self.standing.epoch == Epoch(0) {
+                        reach.add_everything();
+                    }
+                    commands.for_each(|command| self.machine.reach_of_command(command, reach));
                 }
-                commands.for_each(|command| self.machine.reach_of_command(command, reach));
+                Ok(Content::Decree(_)) => reach.add_everything(),
+                _ => {}
             }
         }
         (&self.machine, reach)
@@ -243,6 +283,9 @@ impl<M: StateMachine> Learner<M> {
         self.applied().put(&mut head);
         self.standing.put_order(&mut head);
         self.cuts.applied_summit().put(&mut head);
+        if self.docket != Docket::default() {
+            self.docket.put(&mut head);
+        }
         Box::new(std::iter::once(head).chain(self.machine.snapshot()))
     }
 }
@@ -273,6 +316,9 @@ impl<M: StateMachine> Image<M> {
         if !reader.is_empty() {
             self.learner.standing.read_order(&mut reader)?;
             summit = Summit::read(&mut reader, &applied)?;
+        }
+        if !reader.is_empty() {
+            self.learner.docket = Docket::read(&mut reader)?;
         }
         self.learner.cuts = Cuts::at(applied, summit);
         Ok(())

@@ -2,6 +2,7 @@
 
 use super::formation::CrashVector;
 use super::payloads::Payload;
+use super::seat::Seat;
 use super::settings::Settings;
 use crate::base::codec::Put;
 use crate::base::rope::Rope;
@@ -12,6 +13,8 @@ pub const BLANK: u8 = 2;
 pub const MEMBER: u8 = 3;
 /// As `MEMBER`, followed by the applied set and the last cut that was obeyed.
 pub const ORDERING_MEMBER: u8 = 4;
+/// Whose the next state record is. If it names the next era, that begins here.
+pub const SEAT: u8 = 5;
 
 /// Payload records are written once there are this many bytes, even if nothing waits for them.
 const EAGER_BYTES: usize = 1 << 20;
@@ -33,6 +36,7 @@ pub struct Log {
     records: Rope,
     wanted: bool,
     afresh: bool,
+    spans_eras: bool,
     written: (Ticket, Vouched),
     synced: (Ticket, Vouched),
 }
@@ -40,7 +44,7 @@ pub struct Log {
 impl Log {
     pub fn new(settings: Settings) -> Self {
         let (records, written, synced) = Default::default();
-        Self { settings, records, wanted: false, afresh: true, written, synced }
+        Self { settings, records, wanted: false, afresh: true, spans_eras: false, written, synced }
     }
 
     pub fn has_synced(&self, ticket: Ticket) -> bool {
@@ -94,6 +98,25 @@ impl Log {
         }
     }
 
+    /// Follows the last state record of an era with the start of the next.
+    pub fn append_succession(&mut self, last_state: &[u8], seat: Seat) {
+        if !self.afresh {
+            self.records.own.extend_from_slice(last_state);
+            put_seat(seat, &mut self.records.own);
+            self.spans_eras = true;
+        }
+    }
+
+    /// Whether the records that wait could not follow a snapshot of the present state.
+    pub fn spans_eras(&self) -> bool {
+        self.spans_eras
+    }
+
+    /// What was stored in one seat counts for nothing in another.
+    pub fn forget_vouches(&mut self) {
+        (self.written.1, self.synced.1) = Default::default();
+    }
+
     /// Returns the ticket of a write that will hold the present state.
     pub fn request_sync(&mut self) -> Ticket {
         self.wanted = true;
@@ -111,7 +134,7 @@ impl Log {
 
     /// Begins a write that will vouch for this, and hands out its payload records.
     pub fn begin_write(&mut self, vouched: Vouched, spare: Rope) -> (Ticket, Rope) {
-        (self.wanted, self.afresh) = (false, false);
+        (self.wanted, self.afresh, self.spans_eras) = (false, false, false);
         self.written = (Ticket(self.written.0.0 + 1), vouched);
         (self.written.0, std::mem::replace(&mut self.records, spare))
     }
@@ -128,4 +151,9 @@ pub fn put_payload(out: &mut Rope, id: CommandId, batch: &Payload) {
     out.own.put_u64(id.counter);
     out.own.put_length(batch.bytes.len());
     out.append(&batch.bytes);
+}
+
+pub fn put_seat(seat: Seat, out: &mut Vec<u8>) {
+    out.push(SEAT);
+    seat.put(out);
 }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::batch::{self, Epoch};
 use super::clocks::ClusterTime;
+use super::estate::{Parts, Shards};
 use super::reach::Reach;
 use super::turn::Turn;
 use crate::base::codec::Put;
@@ -87,6 +88,14 @@ pub trait StateMachine: 'static {
         let _ = update;
     }
 
+    /// Whether an update can be prepared or encoded again, after a [`rewind`](Self::rewind).
+    ///
+    /// A change of members or shards makes void the updates that are under way just then. They start
+    /// again if this holds, and otherwise fail with [`Unavailable`](crate::Failure::Unavailable).
+    fn is_repeatable(&self) -> bool {
+        false
+    }
+
     /// The highest version of its commands' meaning that this program knows, from 1. Commands run
     /// under a [level](Turn::level) only once every replica knows it, so a rolling upgrade or an old
     /// log gives the same results. A replica that meets a higher level than its own stops.
@@ -132,6 +141,16 @@ pub trait StateMachine: 'static {
     ///
     /// An error counts as damage: the replica sets those files aside and recovers from its peers.
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>>;
+
+    /// Deals the state out to another number of shards, as chunks for [`restore`](Self::restore).
+    /// With `None`, the cluster refuses to change its shard count.
+    ///
+    /// Each new machine starts empty, and restores its chunks from each old shard in turn. That
+    /// must give the same state on every replica. No effect from before is applied afterwards.
+    fn split(&self, shards: Shards) -> Option<Parts> {
+        let _ = shards;
+        None
+    }
 
     /// The highest logical time among the stamps that were restored. Not part of the API.
     #[doc(hidden)]

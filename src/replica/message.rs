@@ -45,6 +45,8 @@ pub enum Message<'a> {
     /// Part of a state transfer. `bytes` is empty in the last.
     Chunk {
         transfer: u64,
+        /// A repeated first pull can start another, whose chunks must not be joined to these.
+        snapshot: u64,
         index: u64,
         last: bool,
         #[rkyv(with = InlineAsBox)]
@@ -58,6 +60,7 @@ pub enum Message<'a> {
     /// The start or the middle of a large chunk, numbered like one. A `Chunk` brings the end.
     Piece {
         transfer: u64,
+        snapshot: u64,
         index: u64,
         #[rkyv(with = InlineAsBox)]
         bytes: &'a [u8],

@@ -11,11 +11,14 @@ mod batch;
 mod catch_up;
 mod clocks;
 mod counters;
+mod docket;
 mod download;
+mod estate;
 mod exchange;
 mod fetch;
 mod formation;
 pub mod frames;
+mod guests;
 mod health;
 mod learner;
 mod log;
@@ -29,11 +32,14 @@ mod peers;
 mod persistence;
 mod reach;
 mod requests;
+mod seat;
 mod serving;
 mod settings;
+mod succession;
 mod survey;
 mod turn;
 mod upload;
+mod visit;
 mod window;
 
 #[cfg(feature = "internals")]
@@ -42,6 +48,8 @@ pub use barrier::Barriers;
 pub(crate) use batch::{Epoch, Level, Terms, effects_in};
 pub use clocks::ClusterTime;
 pub use counters::{Counters, Histogram};
+pub use docket::{Docket, Version};
+pub use estate::{Estate, Parts, Shards};
 pub use formation::{Halt, Phase};
 pub use health::Hindrance;
 pub use log::Ticket;
@@ -49,11 +57,13 @@ pub use machine::{Batch, Effects, MachineFactory, Snapshot, StateMachine, Upkeep
 pub use persistence::{Checkpoint, Loader, Write};
 pub use reach::Reach;
 pub use requests::{Completion, Failure, Request};
+pub use seat::{Arrival, Lineage, Seat};
 pub use settings::{Now, Settings};
+pub use succession::{Condition, Footing};
 pub use turn::{Standing, Turn};
 
 use crate::agreement::Gla;
-use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
+use crate::lattice::{CommandId, ReplicaIndex, ReplicaSet, Seq};
 use audit::Audit;
 use clocks::Clocks;
 use download::Downloads;
@@ -69,6 +79,7 @@ use requests::Requests;
 use settings::{HEARTBEAT_MS, TICK_MS};
 use survey::{Start, Surveys, retirable};
 use upload::Uploads;
+use visit::Visit;
 
 /// `T` tells the caller whose operation a completion belongs to.
 pub struct Replica<M: StateMachine, T> {
@@ -100,6 +111,13 @@ pub struct Replica<M: StateMachine, T> {
     clocks: Clocks,
     health: Health,
     surveys: Surveys,
+    visit: Visit,
+    decree: Option<Docket>,
+    last_decree: Option<CommandId>,
+    /// The write that stores the sealed state.
+    sealed_at: Option<Ticket>,
+    /// It has come from the last era with its machine, and so has never stopped serving.
+    has_kept_state: bool,
     upkeep_is_due: bool,
     next_upkeep_update_ms: u64,
     counters: Counters,
@@ -135,6 +153,11 @@ impl<M: StateMachine, T> Replica<M, T> {
             clocks: Clocks::default(),
             health: Health::default(),
             surveys: Surveys::new(settings),
+            visit: Visit::default(),
+            decree: None,
+            last_decree: None,
+            sealed_at: None,
+            has_kept_state: false,
             upkeep_is_due: false,
             next_upkeep_update_ms: 0,
             counters: Counters::default(),
@@ -168,10 +191,12 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.advance_role();
         self.retry_parked();
         self.apply_learned();
+        self.leave_limbo();
         while self.is_serving() {
             let seq = self.gla.seq();
             self.pass_barriers();
             self.serve();
+            self.propose_decree();
             self.mark();
             self.gla.agree(self.barriers.wants_agreement());
             // Only a cluster of one finishes an agreement without hearing from anyone.
@@ -179,6 +204,7 @@ impl<M: StateMachine, T> Replica<M, T> {
                 break;
             }
         }
+        self.store_seal();
         if let Some(rounds) = self.gla.take_rounds_run() {
             self.counters.agreement_rounds.record(rounds.into());
         }
@@ -271,7 +297,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn truncate_history(&mut self) {
-        let slowest = self.settings.peers().iter().map(|peer| self.peers[peer].stored_seq).min();
+        let slowest = self.followers().iter().map(|peer| self.peers[peer].stored_seq).min();
         let cap = self.settings.history_bytes + self.uploads.allowance();
         self.payloads.truncate(slowest.unwrap_or(Seq(u64::MAX)), cap);
     }
@@ -294,7 +320,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         if waited_ticks.is_power_of_two() || waited_ticks > 0 && waited_ticks.is_multiple_of(8) {
             self.ask_for_barrier(self.settings.peers());
         }
-        for peer in self.settings.peers().iter() {
+        self.tick_visit();
+        for peer in self.followers().iter() {
             let peer = &mut self.peers[peer];
             peer.status_is_due |= heartbeat || peer.told_seq < self.gla.seq();
         }
@@ -320,7 +347,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         let mut upkeep = Upkeep::new(self.surveys.horizon(), self.now.wall_ms);
         upkeep.cluster = self.clocks.read(self.settings.replicas, 0, self.now);
         upkeep.monotonic_ms = self.now.monotonic_ms;
-        self.learner.machine.upkeep(&mut upkeep);
+        if !self.is_sealed() {
+            self.learner.machine.upkeep(&mut upkeep);
+        }
         self.upkeep_is_due = upkeep.again;
         self.tick_survey(upkeep.wants_horizon);
         if let Some(update) = upkeep.update
@@ -362,7 +391,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             || self.is_voting() && !self.gla.is_idle()
             || self.is_serving() && self.learner.cuts.holds_ordered()
             || self.upkeep_is_due
-            || self.settings.peers().iter().any(needs_attention);
+            || self.followers().iter().any(needs_attention);
         let until_heartbeat = self.next_heartbeat_ms.saturating_sub(self.now.monotonic_ms);
         if busy { TICK_MS } else { until_heartbeat.max(TICK_MS) }
     }
@@ -373,7 +402,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn drop_machine(&mut self) {
         (self.learner.machine, self.has_machine) = ((self.new_machine)(), false);
-        self.audit = Audit::new(self.settings);
+        (self.audit, self.sealed_at) = (Audit::new(self.settings), None);
     }
 
     fn is_serving(&self) -> bool {
@@ -386,7 +415,10 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     pub fn phase(&self) -> Phase {
-        self.formation.phase(self.is_voting(), self.has_machine)
+        self.formation.phase(
+            self.is_voting() || self.is_between_eras() && self.has_kept_state,
+            self.has_machine,
+        )
     }
 
     /// This replica, and the voters that it has heard from lately.

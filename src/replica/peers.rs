@@ -47,12 +47,16 @@ impl Peer {
     }
 }
 
-/// One `T` for each replica. Our own is there only to keep the indexes plain.
+/// One `T` for each member, and then for each guest. Our own is there only to keep the indexes plain.
 pub struct ByReplica<T>(Vec<T>);
 
 impl<T: Default> ByReplica<T> {
     pub fn new(settings: &Settings) -> Self {
         Self((0..settings.replicas).map(|_| T::default()).collect())
+    }
+
+    pub fn make_room_for(&mut self, guest: ReplicaIndex) {
+        self.0.resize_with(self.0.len().max(guest.get() + 1), T::default);
     }
 }
 
@@ -92,6 +96,19 @@ impl Peers {
     /// The voters that we have heard from lately. This replica is not among them.
     pub fn heard(&self, now_ms: u64) -> ReplicaSet {
         self.those(|it| it.linked && it.voting && now_ms < it.heard_ms + SILENCE_MS)
+    }
+
+    #[inline]
+    pub fn linked_from(&self, first: usize) -> ReplicaSet {
+        (first..self.0.len())
+            .filter(|&it| self.0[it].linked)
+            .map(|it| ReplicaIndex(it as u8))
+            .collect()
+    }
+
+    /// The voters that we have heard from lately, and have caught up with.
+    pub fn in_step(&self, now_ms: u64) -> ReplicaSet {
+        self.heard(now_ms).without(self.those(|it| !it.was_in_step))
     }
 
     pub fn owe_all_a_status(&mut self) {

@@ -6,8 +6,11 @@
 use super::Replica;
 use super::batch::{check_batch, check_time};
 use super::learner::Image;
-use super::log::{BLANK, MEMBER, ORDERING_MEMBER, PAYLOAD, Ticket, Vouched, put_payload};
+use super::log::{
+    BLANK, MEMBER, ORDERING_MEMBER, PAYLOAD, SEAT, Ticket, Vouched, put_payload, put_seat,
+};
 use super::machine::{Snapshot, StateMachine};
+use super::seat::Seat;
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::base::rope::Rope;
 use crate::lattice::{CommandId, CommandSet, Incarnation, Lattice, Origin, ReplicaIndex, Seq};
@@ -28,7 +31,7 @@ pub struct Checkpoint {
 
 impl<M: StateMachine, T> Replica<M, T> {
     /// What is on disk stays blank until a recovery has finished.
-    fn is_logging(&self) -> bool {
+    pub(super) fn is_logging(&self) -> bool {
         self.settings.has_disk && !self.formation.is_recovering()
     }
 
@@ -58,6 +61,12 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
+    pub(super) fn log_succession(&mut self, seat: Seat) {
+        let mut last_state = Vec::new();
+        self.put_state(&mut last_state);
+        self.log.append_succession(&last_state, seat);
+    }
+
     pub(super) fn stored_incarnation(&self, replica: ReplicaIndex) -> Incarnation {
         let (stored, known) = (&self.log.stored().incarnations, self.formation.incarnations());
         if self.settings.has_disk { stored[replica.get()] } else { known[replica.get()] }
@@ -81,6 +90,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             return None;
         }
         let continues = !self.log.starts_afresh();
+        let checkpoint = checkpoint && !self.log.spans_eras();
         let (member, incarnations) = (self.formation.is_member(), *self.formation.incarnations());
         let vouched = Vouched { member, seq: self.gla.seq(), incarnations };
         let (ticket, mut records) = self.log.begin_write(vouched, spare);
@@ -96,6 +106,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn put_state(&self, out: &mut Vec<u8>) {
+        put_seat(self.settings.seat(), out);
         if self.formation.is_blank() {
             out.push(BLANK);
             return self.formation.put(out);
@@ -136,7 +147,8 @@ pub struct Loader<M: StateMachine, T> {
 }
 
 impl<M: StateMachine, T> Loader<M, T> {
-    pub fn new(blank: Replica<M, T>) -> Self {
+    pub fn new(mut blank: Replica<M, T>) -> Self {
+        blank.reseat(blank.settings.first_seat);
         let image = Some(Image::new((blank.new_machine)()));
         Self { replica: blank, image, stored: None, has_state: false }
     }
@@ -163,6 +175,7 @@ impl<M: StateMachine, T> Loader<M, T> {
                         payloads.insert(id, batch);
                     }
                 }
+                SEAT => self.seat(Seat::read(&mut reader)?)?,
                 BLANK => {
                     self.replica.formation.read_blank(&mut reader)?;
                     self.has_state = true;
@@ -172,6 +185,21 @@ impl<M: StateMachine, T> Loader<M, T> {
                 }
                 _ => return Err(Malformed),
             }
+        }
+        Ok(())
+    }
+
+    fn seat(&mut self, seat: Seat) -> Result<(), Malformed> {
+        if seat == self.replica.settings.seat() {
+            return Ok(());
+        }
+        let old = self.replica.reseat(seat);
+        if !self.has_state {
+            (self.replica.learner, self.replica.payloads) = (old.learner, old.payloads);
+        } else if old.is_sealed() && seat.era == old.settings.era.next() {
+            (self.replica.learner, self.has_state) = (old.learner.into_next_era(), false);
+        } else {
+            return Err(Malformed);
         }
         Ok(())
     }
@@ -207,7 +235,7 @@ impl<M: StateMachine, T> Loader<M, T> {
         let mut replica = self.replica;
         let (seq, learned, accepted) = self.stored.filter(|_| self.has_state).ok_or(Malformed)?;
         replica.log.resume();
-        if replica.formation.is_member() {
+        if !replica.formation.is_blank() {
             if [&accepted, &learned]
                 .iter()
                 .any(|it| replica.payloads.first_missing(it.view()).is_some())
@@ -215,6 +243,8 @@ impl<M: StateMachine, T> Loader<M, T> {
                 return Err(Malformed);
             }
             replica.gla.resume(seq, &learned, &accepted);
+        }
+        if replica.formation.is_member() {
             replica.formation.begin_next_boot();
             replica.request_sync();
         }

@@ -38,6 +38,10 @@ pub enum Failure {
     /// This replica has stopped. An update may still take effect, once.
     #[error("this replica has stopped; an update may still take effect")]
     Stopped,
+    /// The shard count has changed. No caller of the library sees this.
+    #[doc(hidden)]
+    #[error("the shard count has changed; nothing was changed")]
+    Resharded,
 }
 
 pub struct Completion<M: StateMachine, T> {
@@ -54,6 +58,8 @@ pub struct Pending<M: StateMachine, T> {
     pub deadline_ms: u64,
     /// About how much it will write, if that is known.
     pub size: Option<usize>,
+    /// Whether an earlier step of it has taken effect.
+    pub has_progressed: bool,
 }
 
 impl<M: StateMachine, T> Pending<M, T> {
@@ -76,7 +82,7 @@ impl<M: StateMachine, T> Pending<M, T> {
 pub enum Sequel {
     Finish,
     Resume,
-    /// A fence came first.
+    /// A fence or a seal came first.
     Redo,
     /// Its command has not run here, or a snapshot hides whether it was void.
     Unknown,
@@ -127,6 +133,8 @@ pub struct Requests<M: StateMachine, T> {
     pub unheard: VecDeque<Pending<M, T>>,
     /// Waiting for room in the window.
     pub held: VecDeque<Pending<M, T>>,
+    /// Waiting for the next era.
+    pub limbo: VecDeque<Pending<M, T>>,
     pub commuting: Lane<M, T>,
     pub ordered: Lane<M, T>,
     pub done: VecDeque<Completion<M, T>>,
@@ -145,6 +153,7 @@ impl<M: StateMachine, T> Requests<M, T> {
             stalled: VecDeque::new(),
             unheard: VecDeque::new(),
             held: VecDeque::new(),
+            limbo: VecDeque::new(),
             commuting: Lane::new(),
             ordered: Lane::new(),
             done: VecDeque::new(),
@@ -158,7 +167,20 @@ impl<M: StateMachine, T> Requests<M, T> {
 
     pub fn len(&self) -> usize {
         let before = self.waiting.len() + self.stalled.len() + self.unheard.len() + self.held.len();
-        before + self.commuting.proposed.len() + self.ordered.proposed.len()
+        before + self.limbo.len() + self.commuting.proposed.len() + self.ordered.proposed.len()
+    }
+
+    pub fn move_unstarted_to_limbo(&mut self) {
+        self.limbo.extend(self.held.drain(..).chain(self.unheard.drain(..)));
+        self.limbo.extend(self.stalled.drain(..).map(|(_, it)| it));
+        self.limbo.extend(self.waiting.drain(..).map(|(_, it)| it));
+    }
+
+    /// `old` must have all its operations in limbo or done.
+    pub fn take_over_from(&mut self, old: &mut Self) {
+        self.limbo.append(&mut old.limbo);
+        self.done.append(&mut old.done);
+        self.upkeep_running = old.upkeep_running;
     }
 
     pub fn open_bytes(&self) -> usize {
@@ -204,7 +226,8 @@ impl<M: StateMachine, T> Requests<M, T> {
             self.finish(pending, Err(Failure::Unavailable));
         }
         let stalled = take_those(&mut self.stalled, |(_, it)| is_due(it)).map(|(_, it)| it);
-        for pending in stalled.chain(take_those(&mut self.unheard, is_due)) {
+        let unstarted = [&mut self.unheard, &mut self.limbo].map(|it| take_those(it, is_due));
+        for pending in stalled.chain(unstarted.into_iter().flatten()) {
             self.finish(pending, Err(Failure::Unavailable));
         }
         let lanes = [&mut self.commuting, &mut self.ordered];
@@ -214,11 +237,12 @@ impl<M: StateMachine, T> Requests<M, T> {
         }
     }
 
-    /// The state is now a peer's copy. It does not tell which batches a fence made void.
-    pub fn on_copied(&mut self, applied: &CommandSet, epoch: Epoch) {
+    /// The state is now a peer's copy. It does not tell which batches a fence or a seal made void.
+    pub fn on_copied(&mut self, applied: &CommandSet, epoch: Epoch, is_sealed: bool) {
         let Some(origin) = self.origin else { return };
         for proposed in &mut self.commuting.proposed {
-            if proposed.epoch != epoch && applied.has(CommandId { origin, counter: proposed.batch })
+            if (is_sealed || proposed.epoch != epoch)
+                && applied.has(CommandId { origin, counter: proposed.batch })
             {
                 proposed.sequel = Sequel::Unknown;
             }
@@ -245,8 +269,10 @@ impl<M: StateMachine, T> Author<M::Update> for Requests<M, T> {
     }
 
     fn on_void(&mut self, id: CommandId) {
-        if self.origin == Some(id.origin) {
-            let all = &mut self.commuting.proposed;
+        if self.origin != Some(id.origin) {
+            return;
+        }
+        for all in [&mut self.commuting.proposed, &mut self.ordered.proposed] {
             let first = all.partition_point(|it| it.batch < id.counter);
             let void = all.range_mut(first..).take_while(|it| it.batch == id.counter);
             void.for_each(|it| it.sequel = Sequel::Redo);

@@ -35,17 +35,31 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn enqueue(&mut self, request: Request<M>, token: Option<T>, now_ms: u64) {
         let deadline_ms = now_ms.saturating_add(self.settings.request_timeout_ms);
-        let machine = &self.learner.machine;
-        let (size, is_ordered) = match &request {
-            Request::Update(update) => (machine.size_hint(update), machine.is_ordered(update)),
-            Request::Query(_) => (Some(0), false),
+        let size = match &request {
+            Request::Update(update) => self.learner.machine.size_hint(update),
+            Request::Query(_) => Some(0),
         };
-        let pending = Pending { request, token, deadline_ms, size };
-        if !self.is_serving() {
-            self.requests.finish(pending, Err(Failure::Loading));
-        } else if self.requests.len() >= MAX_REQUESTS {
+        self.admit(Pending { request, token, deadline_ms, size, has_progressed: false });
+    }
+
+    pub(super) fn leave_limbo(&mut self) {
+        while !self.requests.limbo.is_empty()
+            && !self.is_between_eras()
+            && let Some(pending) = self.requests.limbo.pop_front()
+        {
+            self.admit(pending);
+        }
+    }
+
+    #[inline]
+    fn admit(&mut self, mut pending: Pending<M, T>) {
+        if self.requests.len() >= MAX_REQUESTS {
             self.requests.finish(pending, Err(Failure::Unavailable));
-        } else if is_ordered {
+        } else if self.is_between_eras() {
+            self.requests.limbo.push_back(pending);
+        } else if !self.is_serving() {
+            self.requests.finish(pending, Err(Failure::Loading));
+        } else if pending.update().is_some_and(|it| self.learner.machine.is_ordered(it)) {
             self.requests.unheard.push_back(pending);
         } else {
             // R1 and R2: nothing is read or stamped until a barrier that starts later is passed.
@@ -75,6 +89,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         {
             self.requests.window.on_oldest_learned(self.now.monotonic_ms);
         }
+        if self.is_sealed() {
+            return self.suspend_requests();
+        }
         self.conclude_commuting(time);
         self.conclude_ordered();
         while self.requests.held.front().is_some_and(|it| self.has_room_for(it))
@@ -101,10 +118,9 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// An isolated replica must not store up commands that fire when the network heals. And one that
     /// is behind might find its own inside a peer's copy, which does not tell their replies.
-    fn may_order(&self) -> bool {
-        let behind =
-            self.peers.those(|it| !it.was_in_step).without(ReplicaSet::of(self.settings.me));
-        self.reachable().without(behind).is_majority_of(self.settings.replicas)
+    pub(super) fn may_order(&self) -> bool {
+        let in_step = self.peers.in_step(self.now.monotonic_ms);
+        in_step.with(ReplicaSet::of(self.settings.me)).is_majority_of(self.settings.replicas)
             && !self.downloads.is_running()
     }
 
@@ -136,6 +152,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             if goes_on {
                 // Its barrier still holds, and it has made progress.
                 pending.deadline_ms = self.now.monotonic_ms + self.settings.request_timeout_ms;
+                pending.has_progressed |= sequel == Sequel::Resume;
             }
             match sequel {
                 Sequel::Finish => self.requests.finish(pending, Ok(None)),
@@ -301,7 +318,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     /// Hands a batch to the agreement under the next id, and returns an empty buffer for another.
-    fn issue(&mut self, mut batch: Vec<u8>) -> Vec<u8> {
+    pub(super) fn issue(&mut self, mut batch: Vec<u8>) -> Vec<u8> {
         let (id, length) = (self.own_id(self.requests.next_batch), batch.len());
         (self.requests.origin, self.requests.next_batch) = (Some(id.origin), id.counter + 1);
         self.requests.window.on_closed(payloads::cost(&batch), self.now.monotonic_ms);
@@ -319,12 +336,12 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Who waits for which batch, and whether that is ordered.
     #[cfg(feature = "internals")]
-    pub fn proposed(&self) -> impl Iterator<Item = (&T, CommandId, bool)> {
+    pub fn proposed(&self) -> impl Iterator<Item = (&T, &M::Update, CommandId, bool)> {
         let lanes = [(&self.requests.commuting, false), (&self.requests.ordered, true)];
         lanes.into_iter().flat_map(move |(lane, is_ordered)| {
-            let waiting = lane.proposed.iter();
-            waiting.filter_map(move |it| {
-                Some((it.pending.token.as_ref()?, self.own_id(it.batch), is_ordered))
+            lane.proposed.iter().filter_map(move |it| {
+                let Request::Update(update) = &it.pending.request else { return None };
+                Some((it.pending.token.as_ref()?, update, self.own_id(it.batch), is_ordered))
             })
         })
     }

@@ -1,6 +1,7 @@
 //! What a replica is told: its settings, and the time.
 
-use crate::lattice::{ReplicaIndex, ReplicaSet};
+use super::seat::Seat;
+use crate::lattice::{Era, ReplicaIndex, ReplicaSet};
 
 pub const TICK_MS: u64 = 5;
 pub const HEARTBEAT_MS: u64 = 200;
@@ -11,6 +12,9 @@ pub const SILENCE_MS: u64 = 700;
 pub struct Settings {
     pub me: ReplicaIndex,
     pub replicas: usize,
+    pub era: Era,
+    /// That of the records in a log that name none.
+    pub first_seat: Seat,
     pub has_disk: bool,
     pub request_timeout_ms: u64,
     /// The cap on `LV`. A replica that is further behind gets a state transfer.
@@ -32,6 +36,8 @@ impl Settings {
         Self {
             me,
             replicas,
+            era: Era::FIRST,
+            first_seat: Seat { era: Era::FIRST, replicas, me },
             has_disk,
             request_timeout_ms,
             history_bytes: 32 << 20,
@@ -43,6 +49,19 @@ impl Settings {
         }
     }
 
+    pub fn seat(&self) -> Seat {
+        Seat { era: self.era, replicas: self.replicas, me: self.me }
+    }
+
+    pub fn seated(self, Seat { era, replicas, me }: Seat) -> Self {
+        Self { era, replicas, me, ..self }
+    }
+
+    pub fn is_guest(&self) -> bool {
+        self.seat().is_guest()
+    }
+
+    /// The other members.
     pub fn peers(&self) -> ReplicaSet {
         ReplicaSet::all(self.replicas).without(ReplicaSet::of(self.me))
     }

@@ -22,8 +22,6 @@ pub const CROSSING_MS: u64 = 300;
 /// one that has got as far as the snapshot.
 const UNFINISHED_LINGER_MS: u64 = 60_000;
 const FINISHED_LINGER_MS: u64 = 6000;
-/// For each peer. A peer runs one transfer at a time, so older ones have no pull on its way.
-const REMEMBERED_TRANSFERS: usize = 64;
 
 /// What one message carries.
 enum Part {
@@ -43,6 +41,7 @@ impl Part {
 
 struct Upload {
     id: u64,
+    snapshot: u64,
     seq: Seq,
     /// The index of the first of `unacknowledged`.
     first: u64,
@@ -112,19 +111,16 @@ pub struct Uploads {
     settings: Settings,
     running: ByReplica<Option<Upload>>,
     to_refuse: ByReplica<Option<u64>>,
-    /// A repeated first pull must not start a second snapshot under the same id: the receiver
-    /// would join the head of one to the data of the other, and apply some commands twice.
-    started: ByReplica<VecDeque<u64>>,
 }
 
 impl Uploads {
     pub fn new(settings: Settings) -> Self {
-        Self {
-            settings,
-            running: ByReplica::new(&settings),
-            to_refuse: ByReplica::new(&settings),
-            started: ByReplica::new(&settings),
-        }
+        Self { settings, running: ByReplica::new(&settings), to_refuse: ByReplica::new(&settings) }
+    }
+
+    pub fn make_room_for(&mut self, guest: ReplicaIndex) {
+        self.running.make_room_for(guest);
+        self.to_refuse.make_room_for(guest);
     }
 
     /// How much more history to keep for those who copy from us.
@@ -163,7 +159,7 @@ impl Uploads {
         match self.running[from].as_mut().filter(|it| it.id == id) {
             Some(_) if index == REFUSED => self.running[from] = None,
             Some(upload) => upload.on_pull(index, now_ms),
-            None if index == 0 && !self.started[from].contains(&id) => return true,
+            None if index == 0 => return true,
             None if index == REFUSED => {}
             None => self.refuse(from, id),
         }
@@ -174,17 +170,24 @@ impl Uploads {
         self.to_refuse[peer] = Some(id);
     }
 
-    pub fn start(&mut self, to: ReplicaIndex, id: u64, seq: Seq, snapshot: Snapshot, now_ms: u64) {
-        self.started[to].truncate(REMEMBERED_TRANSFERS - 1);
-        self.started[to].push_front(id);
+    /// `ids` are those of the transfer and of the snapshot.
+    pub fn start(
+        &mut self,
+        to: ReplicaIndex,
+        ids: [u64; 2],
+        seq: Seq,
+        chunks: Snapshot,
+        now_ms: u64,
+    ) {
         self.running[to] = Some(Upload {
-            id,
+            id: ids[0],
+            snapshot: ids[1],
             seq,
             first: 0,
             unacknowledged: VecDeque::new(),
             unacknowledged_bytes: 0,
             sent: 0,
-            rest: Some(snapshot),
+            rest: Some(chunks),
             drawn_bytes: 0,
             sent_ms: now_ms,
             wanted_ms: now_ms,
@@ -193,36 +196,21 @@ impl Uploads {
 
     pub fn transmit(&mut self, to: ReplicaIndex, now_ms: u64, out: &mut Outbox<'_>) {
         if let Some(transfer) = self.to_refuse[to].take() {
-            out.send(Message::Chunk { transfer, index: REFUSED, last: true, bytes: &[] });
+            out.send(Message::Chunk {
+                transfer,
+                snapshot: 0,
+                index: REFUSED,
+                last: true,
+                bytes: &[],
+            });
         }
         let Some(upload) = &mut self.running[to] else { return };
-        let transfer = upload.id;
+        let (transfer, snapshot) = (upload.id, upload.snapshot);
         let Some((index, part)) = upload.next(&self.settings, now_ms) else { return };
         out.send(match part {
-            Part::Piece(bytes) => Message::Piece { transfer, index, bytes },
-            Part::Chunk(bytes) => Message::Chunk { transfer, index, last: false, bytes },
-            Part::End => Message::Chunk { transfer, index, last: true, bytes: &[] },
+            Part::Piece(bytes) => Message::Piece { transfer, snapshot, index, bytes },
+            Part::Chunk(bytes) => Message::Chunk { transfer, snapshot, index, last: false, bytes },
+            Part::End => Message::Chunk { transfer, snapshot, index, last: true, bytes: &[] },
         });
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_transfer_that_has_ended_is_refused_and_never_started_again() {
-        let peer = ReplicaIndex(1);
-        let mut uploads = Uploads::new(Settings::new(ReplicaIndex(0), 3, false, 2000));
-        for id in [7, 8] {
-            assert!(uploads.on_pull(peer, id, 0, 0));
-            uploads.start(peer, id, Seq(1), Box::new(std::iter::empty()), 0);
-        }
-        uploads.on_restart_of(peer);
-        for id in [7, 8] {
-            assert!(!uploads.on_pull(peer, id, 0, 1));
-            assert_eq!(uploads.to_refuse[peer], Some(id));
-        }
-        assert!(uploads.on_pull(peer, 9, 0, 1));
     }
 }

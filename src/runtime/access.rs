@@ -1,55 +1,49 @@
 //! The settings that a running replica can take anew: its password, its certificates, and where
 //! its peers are. Connections that are already open are never judged again.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::ensure;
 
-use crate::base::lock;
+use super::latest::{Latest, Seen};
 use crate::config::tls::Tls;
-use crate::config::{Config, Secret};
-use crate::lattice::ReplicaIndex;
+use crate::config::{Config, ReplicaConfig, Secret};
+use crate::membership::ReplicaId;
 
 #[derive(Clone)]
 pub struct Access {
     pub password: Option<Secret>,
     pub tls: Option<Tls>,
-    /// By replica index.
-    pub peers: Vec<String>,
-    version: u64,
+    /// The other replicas that the config lists. They need not all be members.
+    pub peers: BTreeMap<ReplicaId, String>,
 }
 
 pub struct CurrentAccess {
-    me: ReplicaIndex,
-    latest: Mutex<Arc<Access>>,
-    /// That of `latest`, so that a connection can check its copy without the lock.
-    version: AtomicU64,
+    own: ReplicaConfig,
+    latest: Latest<Access>,
     peer_may_have_moved: AtomicBool,
 }
 
+fn peers_of(config: &Config, own: &ReplicaConfig) -> BTreeMap<ReplicaId, String> {
+    let others = config.replicas.iter().filter(|it| it.id != own.id);
+    others.map(|it| (ReplicaId(it.id), it.peer.clone())).collect()
+}
+
 impl CurrentAccess {
-    pub fn new(config: &Config, me: ReplicaIndex) -> anyhow::Result<Self> {
-        let peers: Vec<_> = config.replicas.iter().map(|it| it.peer.clone()).collect();
-        let tls = load_tls(config, &peers[me.get()])?;
-        let access = Access { password: config.password.clone(), tls, peers, version: 0 };
-        Ok(Self {
-            me,
-            latest: Mutex::new(Arc::new(access)),
-            version: AtomicU64::new(0),
-            peer_may_have_moved: AtomicBool::new(false),
-        })
+    pub fn new(config: &Config, own: &ReplicaConfig) -> anyhow::Result<Self> {
+        let (tls, peers) = (load_tls(config, &own.peer)?, peers_of(config, own));
+        let latest = Latest::new(Access { password: config.password.clone(), tls, peers });
+        Ok(Self { own: own.clone(), latest, peer_may_have_moved: AtomicBool::new(false) })
     }
 
-    pub fn get(&self) -> Arc<Access> {
-        Arc::clone(&lock(&self.latest))
+    pub fn get(&self) -> Seen<Access> {
+        self.latest.get()
     }
 
     #[inline]
-    pub fn refresh(&self, copy: &mut Arc<Access>) {
-        if copy.version != self.version.load(Ordering::Acquire) {
-            *copy = self.get();
-        }
+    pub fn refresh(&self, copy: &mut Seen<Access>) {
+        self.latest.refresh(copy);
     }
 
     /// Takes everything from `new`, or nothing. `running` is the config that it started with.
@@ -61,26 +55,28 @@ impl CurrentAccess {
         );
         let uses = |config: &Config| config.tls.as_ref().map(|tls| (tls.clients, tls.peers));
         ensure!(uses(running) == uses(new), "turning TLS on or off takes a restart");
-        let tls = load_tls(new, &running.replicas[self.me.get()].peer)?;
-        self.update(|access| (access.password, access.tls) = (new.password.clone(), tls));
-        self.move_peers(running, new);
-        if !differs_only_in_access(running, new, self.me) {
+        let tls = load_tls(new, &self.own.peer)?;
+        self.latest.update(|access| (access.password, access.tls) = (new.password.clone(), tls));
+        self.move_peers(new);
+        if !differs_only_in_access(running, new, self.own.id) {
             tracing::warn!("the config has other changes too, which take a restart");
         }
         Ok(())
     }
 
-    pub fn move_peers(&self, running: &Config, new: &Config) {
-        let known = self.get();
-        for (index, replica) in running.replicas.iter().enumerate() {
-            if let Some(moved) = new.replicas.iter().find(|it| it.id == replica.id)
-                && index != self.me.get()
-                && moved.peer != known.peers[index]
-            {
-                self.update(|access| access.peers[index].clone_from(&moved.peer));
-                tracing::info!(peer = replica.id, "a peer has moved to {}", moved.peer);
+    pub fn move_peers(&self, new: &Config) {
+        let (known, peers) = (self.get(), peers_of(new, &self.own));
+        for (id, address) in &peers {
+            if known.peers.get(id).is_some_and(|before| before != address) {
+                tracing::info!(peer = id.0, "a peer has moved to {address}");
             }
         }
+        self.latest.update(|access| access.peers = peers);
+    }
+
+    /// If the id is ever a member again, it may be somewhere else.
+    pub(super) fn forget(&self, removed: ReplicaId) {
+        self.latest.update(|access| drop(access.peers.remove(&removed)));
     }
 
     /// A caller's certificate was for another host than the replica that it claimed to be.
@@ -91,14 +87,6 @@ impl CurrentAccess {
     pub fn take_suspicion(&self) -> bool {
         self.peer_may_have_moved.swap(false, Ordering::Relaxed)
     }
-
-    fn update(&self, change: impl FnOnce(&mut Access)) {
-        let mut latest = lock(&self.latest);
-        let access = Arc::make_mut(&mut latest);
-        change(access);
-        access.version += 1;
-        self.version.store(access.version, Ordering::Release);
-    }
 }
 
 fn load_tls(config: &Config, own_address: &str) -> anyhow::Result<Option<Tls>> {
@@ -107,14 +95,15 @@ fn load_tls(config: &Config, own_address: &str) -> anyhow::Result<Option<Tls>> {
     Ok(tls)
 }
 
-fn differs_only_in_access(running: &Config, new: &Config, me: ReplicaIndex) -> bool {
+/// The members and the shard count are left out: `reconfigure` changes those.
+fn differs_only_in_access(running: &Config, new: &Config, id: u32) -> bool {
     // By their debug form, so that a setting added later cannot be forgotten here.
     let rest = |config: &Config| {
-        let ids: Vec<_> = config.replicas.iter().map(|it| it.id).collect();
-        let own = config.replicas.get(me.get());
-        let shared = Config { password: None, tls: None, replicas: Vec::new(), ..config.clone() };
+        let own = config.replicas.iter().find(|it| it.id == id);
+        let (password, tls, replicas, shards) = Default::default();
+        let shared = Config { password, tls, replicas, shards, ..config.clone() };
         let secret = config.cluster_secret.as_ref().map(|it| it.expose().to_vec());
-        (format!("{shared:?} {own:?}"), ids, secret)
+        (format!("{shared:?} {own:?}"), secret)
     };
     rest(running) == rest(new)
 }

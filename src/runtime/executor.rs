@@ -4,34 +4,46 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::complaints::Complaints;
-use super::dialer::Dialer;
-use super::mail::{Done, ExecutorMail, Inbox, Local, Slot, SlotInbox, Submission};
-use super::{Service, Shared};
-use crate::lattice::ShardId;
+use super::mail::{Done, ExecutorMail, Inbox, Local, Port, Slot, SlotInbox, Submission};
+use super::service::Service;
+use super::shared::Shared;
+use super::station::Layout;
+use crate::lattice::{MAX_SHARDS, ShardId};
+use crate::membership::Folder;
+
+type OwnPort<S> = Option<Rc<Port<<S as Service>::Machine>>>;
 
 pub struct Executor<S: Service> {
     pub shared: Arc<Shared<S>>,
     pub index: usize,
-    pub(super) dialers: Arc<[Dialer]>,
-    /// By shard. Only those of this executor are used.
-    pub(super) shards: Vec<Inbox<Local<S::Machine>>>,
+    /// By shard, for those of this executor.
+    ports: RefCell<Vec<OwnPort<S>>>,
     slots: RefCell<Vec<SlotInbox<S::Machine>>>,
     free_slots: RefCell<Vec<Slot>>,
-    pub(super) complaints: RefCell<Complaints>,
 }
 
 impl<S: Service> Executor<S> {
-    pub(super) fn new(shared: &Arc<Shared<S>>, index: usize, dialers: Arc<[Dialer]>) -> Rc<Self> {
+    pub(super) fn new(shared: &Arc<Shared<S>>, index: usize) -> Rc<Self> {
         Rc::new(Self {
-            shards: shared.shards.iter().map(|_| Inbox::default()).collect(),
             shared: Arc::clone(shared),
             index,
-            dialers,
+            ports: RefCell::new(vec![None; MAX_SHARDS.into()]),
             slots: RefCell::default(),
             free_slots: RefCell::default(),
-            complaints: RefCell::default(),
         })
+    }
+
+    pub(super) fn open_port(&self, folder: Folder, shard: ShardId) -> Rc<Port<S::Machine>> {
+        let port = Rc::new(Port { folder, inbox: Inbox::default() });
+        Rc::clone(self.ports.borrow_mut()[shard.get()].insert(port))
+    }
+
+    pub(super) fn close_port(&self, folder: Folder, shard: ShardId) {
+        self.ports.borrow_mut()[shard.get()].take_if(|it| it.folder == folder);
+    }
+
+    pub(super) fn port(&self, folder: Folder, shard: ShardId) -> OwnPort<S> {
+        self.ports.borrow().get(shard.get())?.clone().filter(|it| it.folder == folder)
     }
 
     pub fn open_slot(&self) -> (Slot, SlotInbox<S::Machine>) {
@@ -54,11 +66,12 @@ impl<S: Service> Executor<S> {
     }
 
     #[inline]
-    pub fn submit(&self, shard: ShardId, submission: Submission<S::Machine>) {
-        if self.shared.executor_of(shard) == self.index {
-            self.shards[shard.get()].send(Local::Submit(submission));
-        } else {
-            self.shared.shards[shard.get()].send(submission);
+    pub fn submit(&self, layout: &Layout<S>, shard: ShardId, submission: Submission<S::Machine>) {
+        match &self.ports.borrow()[shard.get()] {
+            Some(port) if port.folder == layout.folder => {
+                port.inbox.send(Local::Submit(submission))
+            }
+            _ => self.shared.post(layout, shard, submission),
         }
     }
 

@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use super::link::Link;
 use super::preamble::{Permit, Preamble};
-use crate::lattice::{ReplicaIndex, ShardId};
-use crate::replica::{Completion, Failure, Request, StateMachine};
+use crate::lattice::ShardId;
+use crate::membership::{Folder, ReplicaId};
+use crate::replica::{Completion, Failure, Request, Seat, StateMachine};
 
 pub enum ReplyTo<M: StateMachine> {
     Connection { executor: usize, slot: Slot },
-    Caller(Box<dyn FnOnce(Completion<M, ()>) + Send>),
+    Caller { key_slot: usize, done: Box<dyn FnOnce(Completion<M, ()>) + Send> },
 }
 
 pub struct Submission<M: StateMachine> {
@@ -27,12 +28,14 @@ pub enum ExecutorMail<M: StateMachine> {
     Client(TcpStream),
     /// For a stand-in.
     NoMoreClients,
-    /// `preamble` is there if another executor has read it.
-    Peer {
-        socket: TcpStream,
-        preamble: Option<Preamble>,
-        permit: Permit,
-    },
+    Peer(Caller),
+}
+
+/// Someone on the peer port, whose preamble has been read.
+pub struct Caller {
+    pub socket: TcpStream,
+    pub preamble: Preamble,
+    pub permit: Permit,
 }
 
 pub struct Done<M: StateMachine> {
@@ -83,9 +86,14 @@ impl<T> Inbox<T> {
     }
 }
 
-/// What the tasks of an executor leave for one of its shards.
+/// The way to a shard from the tasks of its own executor.
+pub struct Port<M: StateMachine> {
+    pub folder: Folder,
+    pub inbox: Inbox<Local<M>>,
+}
+
 pub enum Local<M: StateMachine> {
     Submit(Submission<M>),
-    Link(ReplicaIndex, Box<Link>),
-    DialFailed(ReplicaIndex),
+    /// The end of a handshake that was made for this seat. A dial that failed has no link.
+    Link(Seat, ReplicaId, Option<Box<Link>>),
 }

@@ -23,29 +23,46 @@ impl<T> Default for Mailbox<T> {
 impl<T> Mailbox<T> {
     /// Drops the mail if the mailbox is closed.
     pub fn send(&self, mail: T) {
+        self.send_or(mail, drop);
+    }
+
+    /// If the mailbox is closed, `leftover` gets this mail, or that of another sender, or both.
+    #[inline]
+    pub fn send_or(&self, mail: T, leftover: impl FnMut(T)) {
         self.queue.push(mail);
         self.wake();
         fence(Ordering::SeqCst);
         if self.closed.load(Ordering::SeqCst) {
-            self.close();
+            self.close(leftover);
         }
     }
 
-    /// Does nothing if the receiver has been woken since it last called `take`.
+    /// Does nothing if the receiver has been woken since it last listened.
     pub fn wake(&self) {
         self.waker.wake();
     }
 
-    /// What is there now. The waker is called when more comes.
-    pub fn take(&self, waker: &Waker) -> impl Iterator<Item = T> {
+    /// The waker is called when more comes.
+    #[inline]
+    pub fn listen(&self, waker: &Waker) {
         self.waker.register(waker);
+    }
+
+    /// What is there now.
+    #[inline]
+    pub fn drain(&self) -> impl Iterator<Item = T> {
         (0..self.queue.len()).map_while(|_| self.queue.pop())
     }
 
-    pub fn close(&self) {
+    pub fn take(&self, waker: &Waker) -> impl Iterator<Item = T> {
+        self.listen(waker);
+        self.drain()
+    }
+
+    pub fn close(&self, leftover: impl FnMut(T)) {
         self.closed.store(true, Ordering::SeqCst);
         fence(Ordering::SeqCst);
         drop(self.waker.take());
-        while self.queue.pop().is_some() {}
+        std::iter::from_fn(|| self.queue.pop()).for_each(leftover);
     }
 }

@@ -10,13 +10,16 @@ use crate::lattice::ShardId;
 
 const MAGIC: [u8; 5] = *b"LARSM";
 const PROTOCOL_VERSION: u8 = 2;
+/// In the place of a shard: the link is to the steward.
+pub const STEWARD: ShardId = ShardId(u16::MAX);
 
 /// Leave to run one more handshake for a caller who has not yet shown who it is.
 pub struct Permit(#[expect(dead_code, reason = "held for its count")] Arc<()>);
 
 impl Permit {
-    pub fn take(running: &Arc<()>, config: &Config) -> Option<Self> {
-        let limit = 64 + config.replicas.len() * usize::from(config.shards);
+    /// `links` is how many could be wanted at once.
+    pub fn take(running: &Arc<()>, links: usize) -> Option<Self> {
+        let limit = 64 + links;
         (Arc::strong_count(running) <= limit).then(|| Self(Arc::clone(running)))
     }
 }

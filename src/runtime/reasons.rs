@@ -11,6 +11,9 @@ pub fn describe(phase: Phase) -> &'static str {
         Phase::SeedMismatch => {
             "the replicas were not all restored from the same backup; restore one backup on all"
         }
+        Phase::Guest => {
+            "this replica is not yet a member of the cluster; `larsm reconfigure` adds it"
+        }
         Phase::Forming => {
             "this replica has no state, and waits for every member of a new cluster, or for enough \
              intact members of a running one"

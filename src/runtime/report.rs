@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::reasons::{describe, explain};
-use super::{Service, ShardStats, Stats};
+use super::service::Service;
+use super::stats::{Seating, ShardStats};
 use crate::lattice::{MAX_REPLICAS, ShardId};
 use crate::replica::{Failure, Phase, Replica};
 
@@ -33,6 +34,12 @@ impl Reporter {
         }
     }
 
+    /// The peers have other indexes now.
+    pub fn on_new_seat(&mut self) {
+        (self.last_heard, self.figures.peer_lag) = Default::default();
+        self.next = Instant::now();
+    }
+
     pub fn on_completion(&mut self, latency: Duration, failure: Option<Failure>) {
         self.figures.latency_us.record(latency.as_micros() as u64);
         self.figures.timeouts += u64::from(failure == Some(Failure::Timeout));
@@ -51,7 +58,7 @@ impl Reporter {
 
     pub fn publish<S: Service, T>(
         &mut self,
-        stats: &Stats,
+        seating: &Seating,
         replica: &Replica<S::Machine, T>,
         now: Instant,
     ) {
@@ -60,7 +67,9 @@ impl Reporter {
         if phase != figures.phase {
             match phase {
                 Phase::Serving => tracing::info!(shard, "serving"),
-                Phase::Forming | Phase::Recovering => tracing::info!(shard, "{}", describe(phase)),
+                Phase::Guest | Phase::Forming | Phase::Recovering => {
+                    tracing::info!(shard, "{}", describe(phase))
+                }
                 Phase::MajorityLost | Phase::SeedMismatch => {
                     tracing::error!(shard, "{}", describe(phase))
                 }
@@ -75,7 +84,8 @@ impl Reporter {
             _ => {}
         }
         for peer in replica.settings().peers().iter() {
-            let (id, last_heard) = (stats.members[peer.get()], &mut self.last_heard[peer.get()]);
+            let id = seating.members.get(peer.get()).map(|it| it.0);
+            let last_heard = &mut self.last_heard[peer.get()];
             if reachable.contains(peer) {
                 *last_heard = Some(now);
             } else if last_heard.take_if(|at| now > *at + ABSENCE).is_some() {
@@ -91,6 +101,6 @@ impl Reporter {
         figures.data = S::measure(replica.machine());
         figures.payload_bytes = replica.payload_bytes();
         figures.counters.clone_from(replica.counters());
-        self.next = if stats.try_publish(self.shard, figures) { now + INTERVAL } else { now };
+        self.next = if seating.try_publish(self.shard, figures) { now + INTERVAL } else { now };
     }
 }

@@ -5,10 +5,11 @@ use std::rc::Rc;
 
 use super::disk::{self, Workers};
 use super::driver::Chosen;
-use super::shard;
-use super::shared::{entropy, identity};
+use super::opening;
+use super::tenancy::{entropy, identity};
 use crate::config::Config;
-use crate::lattice::{ReplicaIndex, ShardId};
+use crate::lattice::ShardId;
+use crate::membership::Folder;
 use crate::replica::{MachineFactory, Replica, Settings, StateMachine};
 use crate::storage::{DataDir, Identity};
 
@@ -21,8 +22,10 @@ pub struct Seeder {
 impl Seeder {
     /// Apart from `fill`, so that a wrong id or host is found before a large backup is read.
     pub fn new(config: &Config, id: u32) -> anyhow::Result<Self> {
-        let settings = shard::settings(config, ReplicaIndex(config.index_of(id)? as u8));
-        Ok(Self { settings, identity: identity(config, id), io: Chosen::for_host(config.io, 1)? })
+        config.index_of(id)?;
+        let identity = identity(config, id);
+        let settings = opening::settings(config, identity.seat());
+        Ok(Self { settings, identity, io: Chosen::for_host(config.io, 1)? })
     }
 
     /// `machines` has one for each shard, and `seed` names the backup that they are from.
@@ -42,7 +45,7 @@ impl Seeder {
                     let blank = Replica::<_, ()>::blank(settings, Rc::clone(factory), entropy());
                     machine.take().into_iter().fold(blank, |blank, it| blank.seeded(it, seed))
                 };
-                disk::open_shard(&dir, shard, &workers, seeded).await?;
+                disk::open_shard(&dir, (Folder::default(), shard), false, &workers, seeded).await?;
             }
             anyhow::Ok(())
         })?;

@@ -7,10 +7,13 @@ use std::time::Instant;
 use super::mail::{ReplyTo, Submission};
 use super::mailbox::Mailbox;
 use super::net::Acceptor;
-use super::{Service, Shared, Stats, threads};
+use super::service::Service;
+use super::shared::Shared;
+use super::stats::Stats;
+use super::threads;
 use crate::base::lock;
 use crate::config::Config;
-use crate::lattice::ShardId;
+use crate::lattice::{ShardId, slot_of};
 use crate::replica::{Completion, Request};
 use crate::storage::DataDir;
 
@@ -28,7 +31,7 @@ impl<S: Service> Server<S> {
 
     /// Takes only the peers' addresses from `config`.
     pub fn move_peers(&self, config: &Config) {
-        self.shared.access.move_peers(self.config(), config);
+        self.shared.access.move_peers(config);
     }
 
     /// Whether, since the last call, a caller's certificate has not fitted its replica's address.
@@ -40,13 +43,14 @@ impl<S: Service> Server<S> {
     /// the replica stops first. The caller must bound how many it has under way.
     pub fn submit(
         &self,
-        shard: ShardId,
+        key: &[u8],
         request: Request<S::Machine>,
         done: impl FnOnce(Completion<S::Machine, ()>) + Send + 'static,
     ) {
-        let reply_to = ReplyTo::Caller(Box::new(done));
+        let (key_slot, layout) = (slot_of(key), &self.shared.station.get().layout);
+        let reply_to = ReplyTo::Caller { key_slot, done: Box::new(done) };
         let submission = Submission { request, reply_to, arrived: Instant::now() };
-        self.shared.shards[shard.get()].send(submission);
+        self.shared.post(layout, ShardId::of_slot(key_slot, layout.shards()), submission);
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -62,8 +66,8 @@ impl<S: Service> Server<S> {
     }
 
     /// Why the replica stopped by itself, if it did.
-    pub fn failure(&self) -> Option<&str> {
-        self.shared.failure.get().map(String::as_str)
+    pub fn failure(&self) -> Option<anyhow::Error> {
+        self.shared.failure()
     }
 
     /// Has the clients' tasks answer what they hold, and take no more.
@@ -85,6 +89,7 @@ impl<S: Service> Server<S> {
             // A panic on one of them has already aborted the process.
             let _ = thread.join();
         }
+        self.shared.station.get().layout.mailboxes.iter().for_each(|it| it.close(drop));
         self.shared.data_dir.iter().for_each(DataDir::unlock);
     }
 }

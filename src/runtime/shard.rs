@@ -1,7 +1,6 @@
 //! A shard's task. Each turn it reads everything that has arrived, advances the replica once, and
 //! then writes once to each peer and the disk.
 
-use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -9,120 +8,168 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context as _, anyhow, bail};
 
-use super::disk::{self, ShardDir, Workers};
+use super::disk::{self, ShardDir};
 use super::executor::Executor;
-use super::link::Link;
-use super::mail::{Done, Local, ReplyTo, Submission};
+use super::latest::Seen;
+use super::linking;
+use super::mail::{Done, Local, Port, ReplyTo, Submission};
+use super::peering::Peering;
 use super::reactor::{self, Alarm, Stage};
 use super::report::Reporter;
-use super::shared::entropy;
-use super::{Service, handshake};
-use crate::base::trash;
-use crate::config::Config;
-use crate::lattice::{ReplicaIndex, ShardId};
-use crate::replica::{Completion, Halt, MachineFactory, Now, Replica, Settings};
+use super::service::Service;
+use super::station::{Layout, Station};
+use crate::base::{lock, trash};
+use crate::lattice::ShardId;
+use crate::replica::{Completion, Condition, Failure, Halt, Now, Replica, Version};
 use crate::storage::Journal;
 
-const REDIAL: Duration = Duration::from_millis(100);
 /// How long one turn may spend on freeing what was deleted.
 const FREEING_TIME: Duration = Duration::from_millis(1);
 const MARK_PROGRESS: Duration = Duration::from_millis(500);
 
-type ShardReplica<M> = Replica<M, (ReplyTo<M>, Instant)>;
-
-struct Peer {
-    index: ReplicaIndex,
-    link: Option<Box<Link>>,
-    /// Absent while a dial is under way.
-    next_dial: Option<Instant>,
-}
+pub type ShardReplica<M> = Replica<M, (ReplyTo<M>, Instant)>;
+pub type Opened<M> = (ShardReplica<M>, Option<Journal<ShardDir>>);
 
 pub struct Shard<S: Service> {
     executor: Rc<Executor<S>>,
     id: ShardId,
+    layout: Arc<Layout<S>>,
+    port: Rc<Port<S::Machine>>,
+    station: Seen<Station<S>>,
     replica: ShardReplica<S::Machine>,
     journal: Option<Journal<ShardDir>>,
-    peers: Vec<Peer>,
+    peering: Peering,
     started: Instant,
     next_mark: Instant,
     next_review: Instant,
     alarm: Alarm,
     reporter: Reporter,
-}
-
-pub fn settings(config: &Config, me: ReplicaIndex) -> Settings {
-    let has_disk = config.durability == crate::config::Durability::Fsync;
-    Settings::new(me, config.replicas.len(), has_disk, config.request_timeout.as_millis() as u64)
+    /// What the steward was last told.
+    footing: Option<(Condition, Version)>,
 }
 
 impl<S: Service> Shard<S> {
-    pub async fn load_all(
-        executor: &Rc<Executor<S>>,
-        workers: Option<&Rc<Workers>>,
-    ) -> anyhow::Result<Vec<Self>> {
-        let shared = &executor.shared;
-        let all = (0..shared.config.shards).map(ShardId);
-        let ids: Vec<_> = all.filter(|&id| shared.executor_of(id) == executor.index).collect();
-        let (seed, restored) = shared.service.restored(&ids)?.unwrap_or_default();
-        let mut restored = restored.into_iter();
-        let mut shards = Vec::new();
-        for id in ids {
-            let (settings, service) = (settings(&shared.config, shared.me), Arc::clone(shared));
-            let factory: MachineFactory<_> = Rc::new(move || service.service.new_machine(id));
-            let blank = || Replica::blank(settings, Rc::clone(&factory), entropy());
-            let (replica, journal) = match (shared.data_dir.as_ref().zip(workers), restored.next())
-            {
-                (Some((dir, workers)), _) => disk::open_shard(dir, id, workers, blank)
-                    .await
-                    .map(|(it, journal)| (it, Some(journal)))?,
-                (None, Some(machine)) => (blank().seeded(machine, seed), None),
-                (None, None) => (blank(), None),
-            };
-            let now = Instant::now();
-            let peers = settings.peers().iter().map(|index| Peer {
-                index,
-                link: None,
-                next_dial: Some(now),
-            });
-            shards.push(Self {
-                executor: Rc::clone(executor),
-                id,
-                replica,
-                journal,
-                peers: peers.collect(),
-                started: now,
-                next_mark: now,
-                next_review: now,
-                alarm: Alarm::default(),
-                reporter: Reporter::new(id, now),
-            });
-        }
-        Ok(shards)
+    /// `station` must be one whose record is stored, and `started` before any of its mail.
+    pub fn new(
+        (executor, station): (Rc<Executor<S>>, Seen<Station<S>>),
+        (id, port): (ShardId, Rc<Port<S::Machine>>),
+        (replica, journal): Opened<S::Machine>,
+        started: Instant,
+    ) -> Self {
+        let mut shard = Self {
+            executor,
+            id,
+            layout: Arc::clone(&station.layout),
+            port,
+            peering: Peering::new(&station.record, id),
+            station,
+            replica,
+            journal,
+            started,
+            next_mark: started,
+            next_review: started,
+            alarm: Alarm::default(),
+            reporter: Reporter::new(id, started),
+            footing: None,
+        };
+        shard.take_seat();
+        shard.take_decree();
+        shard.tell_steward();
+        shard
     }
 
     pub async fn run(mut self) {
         let shared = Arc::clone(&self.executor.shared);
         let mut outcome = std::future::poll_fn(|cx| match self.turn(cx) {
-            Ok(()) if !shared.is_stopping() => Poll::Pending,
+            Ok(()) if !shared.is_stopping() && !self.is_replaced() => Poll::Pending,
             ended => Poll::Ready(ended),
         })
         .await;
-        self.peers.clear();
-        shared.shards[self.id.get()].close();
+        self.peering.hang_up();
+        self.executor.close_port(self.layout.folder, self.id);
+        if outcome.is_ok() && !shared.is_stopping() {
+            return self.make_way();
+        }
         if let (Ok(()), Some(journal)) = (&outcome, &mut self.journal) {
             journal.mark_progress();
             outcome = disk::settle(&mut self.replica, journal).await.map_err(anyhow::Error::from);
         }
         if let Err(error) = outcome {
-            shared.fail(&error.context(format!("shard {} has stopped", self.id.0)));
+            shared.fail(error.context(format!("shard {} has stopped", self.id.0)));
+        }
+        self.layout.mailboxes[self.id.get()].close(drop);
+    }
+
+    fn is_replaced(&self) -> bool {
+        self.station.layout.folder != self.layout.folder
+    }
+
+    /// Sends its operations back to be routed anew, and its state on to the new shards.
+    fn make_way(mut self) {
+        self.take_mail(&Context::from_waker(std::task::Waker::noop()));
+        self.replica.dismiss_requests(Failure::Resharded);
+        self.deliver_completions(Instant::now());
+        let (shared, id, next) = (&self.executor.shared, self.id, Arc::clone(&self.station.layout));
+        self.layout.mailboxes[id.get()].close(|it| shared.turn_away(id, it, Failure::Resharded));
+        let estate = self.replica.into_estate(next.shards(), self.station.record.roster.era);
+        reactor::spawn(Stage::Batching, async move {
+            // Until the old tables have let go of their segments, the split could not free them.
+            while trash::empty_some(FREEING_TIME) {
+                futures_lite::future::yield_now().await;
+            }
+            next.dealing.give(id, estate).await;
+        });
+    }
+
+    fn take_seat(&mut self) {
+        let record = &self.station.record;
+        self.replica.enter(record.seat(), record.arrival());
+        (self.peering, self.footing) = (Peering::new(record, self.id), None);
+        self.reporter.on_new_seat();
+        // Its files are of a later era than the record, which was lost. Peers will tell of that.
+        if self.replica.settings().seat() != record.seat() {
+            self.peering.hang_up();
+        }
+    }
+
+    fn take_decree(&mut self) {
+        self.replica.set_decree(self.station.outlook.decrees.get(self.id.get()).cloned().flatten());
+    }
+
+    #[cold]
+    fn follow_station(&mut self, before: &Station<S>) {
+        if self.is_replaced() {
+            return;
+        } else if !self.station.record.seats_alike(&before.record) {
+            self.take_seat();
+        } else if self.station.record.is_guest() && !self.station.invites(self.station.record.id) {
+            let unlink = |_: &mut _, _, _: &mut _| Err(std::io::ErrorKind::NotConnected.into());
+            self.peering.each_link(&mut self.replica, Instant::now(), unlink);
+        }
+        self.take_decree();
+    }
+
+    fn tell_steward(&mut self) {
+        let footing = Some((self.replica.condition(), self.replica.docket().version));
+        if std::mem::replace(&mut self.footing, footing) != footing {
+            lock(&self.layout.footings)[self.id.get()] = self.replica.footing();
+            self.executor.shared.steward.wake();
         }
     }
 
     fn turn(&mut self, cx: &mut Context<'_>) -> anyhow::Result<()> {
         let instant = Instant::now();
+        // First, so that a change of station after this look wakes the task.
+        self.layout.mailboxes[self.id.get()].listen(cx.waker());
+        if let Some(before) = self.executor.shared.station.refresh(&mut self.station) {
+            self.follow_station(&before);
+        }
         self.take_mail(cx);
+        if self.station.outlook.is_leaving {
+            self.replica.dismiss_requests(Failure::Loading);
+        }
         let started = self.started;
-        self.each_link(instant, |link, from, replica| {
+        self.peering.each_link(&mut self.replica, instant, |link, from, replica| {
             // A peer's clock must not seem to have been read earlier than it was.
             if link.read(cx, instant, |body| replica.receive(from, body, now_since(started)))? {
                 replica.receive_part(from, now_since(started));
@@ -133,7 +180,7 @@ impl<S: Service> Shard<S> {
         let now = now_since(started);
         self.replica.advance(now);
         self.write_to_disk(cx, instant, now)?;
-        self.each_link(instant, |link, to, replica| {
+        self.peering.each_link(&mut self.replica, instant, |link, to, replica| {
             link.write(cx, |out| replica.poll_transmit(to, out))
         });
         self.deliver_completions(instant);
@@ -142,8 +189,10 @@ impl<S: Service> Shard<S> {
         }
         if let Some(halt) = self.replica.halted() {
             bail!(explain(halt));
+        } else if !self.is_replaced() {
+            self.reporter.publish::<S, _>(&self.station.seating, &self.replica, instant);
         }
-        self.reporter.publish::<S, _>(&self.executor.shared.stats, &self.replica, instant);
+        self.tell_steward();
         let due = instant + Duration::from_millis(self.replica.pause_ms());
         let due = self.dial(instant).map_or(due, |redial| redial.min(due));
         self.alarm.set(cx, instant, due);
@@ -155,50 +204,17 @@ impl<S: Service> Shard<S> {
             let arrived_ms = arrived.saturating_duration_since(self.started).as_millis() as u64;
             replica.submit(request, (reply_to, arrived), arrived_ms);
         };
-        for submission in self.executor.shared.shards[self.id.get()].take(cx.waker()) {
+        for submission in self.layout.mailboxes[self.id.get()].drain() {
             submit(&mut self.replica, submission);
         }
-        self.executor.shards[self.id.get()].take(cx.waker(), |mail| {
-            let (index, link) = match mail {
-                Local::Submit(submission) => return submit(&mut self.replica, submission),
-                Local::Link(index, link) => (index, Some(link)),
-                Local::DialFailed(index) => (index, None),
-            };
-            let Some(peer) = self.peers.iter_mut().find(|peer| peer.index == index) else { return };
-            peer.next_dial = Some(Instant::now() + REDIAL);
-            if let Some(link) =
-                link.filter(|link| peer.link.as_ref().is_none_or(|old| old.gives_way_to(link)))
-            {
-                peer.link = Some(link);
-                self.replica.set_link(index, true);
+        self.port.inbox.take(cx.waker(), |mail| match mail {
+            Local::Submit(submission) => submit(&mut self.replica, submission),
+            Local::Link(seat, id, link) if seat == self.replica.settings().seat() => {
+                let linked = self.peering.on_handshake(id, link);
+                linked.into_iter().for_each(|index| self.replica.set_link(index, true));
             }
+            Local::Link(..) => {}
         });
-    }
-
-    /// Drops any link on which `act` fails.
-    fn each_link(
-        &mut self,
-        now: Instant,
-        mut act: impl FnMut(&mut Link, ReplicaIndex, &mut ShardReplica<S::Machine>) -> io::Result<()>,
-    ) {
-        for peer in &mut self.peers {
-            let Some(link) = &mut peer.link else { continue };
-            let Err(error) = act(link, peer.index, &mut self.replica) else {
-                continue;
-            };
-            let (shard, id) =
-                (self.id.0, self.executor.shared.config.replicas[peer.index.get()].id);
-            if error.kind() == io::ErrorKind::InvalidData {
-                tracing::warn!(shard, peer = id, %error, "dropped a link");
-            } else {
-                tracing::debug!(shard, peer = id, %error, "lost a link");
-            }
-            peer.link = None;
-            // The lower replica dials first, so that the two seldom cross.
-            let wait = if self.executor.shared.me < peer.index { REDIAL / 10 } else { REDIAL };
-            peer.next_dial = peer.next_dial.map(|_| now + wait);
-            self.replica.set_link(peer.index, false);
-        }
     }
 
     fn write_to_disk(
@@ -231,6 +247,12 @@ impl<S: Service> Shard<S> {
             self.replica.poll_completion()
         {
             let failure = outcome.as_ref().err().copied();
+            if failure == Some(Failure::Resharded) {
+                // It gets its time anew, as a connection's job does.
+                let submission = Submission { request, reply_to, arrived: now };
+                self.executor.shared.turn_away(self.id, submission, Failure::Resharded);
+                continue;
+            }
             let took = now.saturating_duration_since(arrived);
             self.reporter.on_completion(took, failure);
             match reply_to {
@@ -241,22 +263,24 @@ impl<S: Service> Shard<S> {
                         Done { shard: self.id, request, failure, took },
                     );
                 }
-                ReplyTo::Caller(done) => done(Completion { token: (), request, outcome }),
+                ReplyTo::Caller { done, .. } => done(Completion { token: (), request, outcome }),
             }
         }
     }
 
     /// Dials the peers that are due, and says when the next will be.
     fn dial(&mut self, now: Instant) -> Option<Instant> {
-        let unlinked = self.peers.iter_mut().filter(|peer| peer.link.is_none());
-        let waits = unlinked.filter_map(|peer| {
-            if peer.next_dial.take_if(|due| *due <= now).is_some() {
-                let dial = handshake::dial(Rc::clone(&self.executor), self.id, peer.index);
-                reactor::spawn(Stage::Feeding, dial);
-            }
-            peer.next_dial
-        });
-        waits.min()
+        let record = &self.station.record;
+        if record.is_guest() && !self.station.invites(record.id) {
+            return None;
+        }
+        self.peering.dial(now, |peer| {
+            let (shard, seat) = ((Rc::clone(&self.port), self.id), self.replica.settings().seat());
+            reactor::spawn(
+                Stage::Feeding,
+                linking::dial(Rc::clone(&self.executor), shard, seat, peer),
+            );
+        })
     }
 }
 

@@ -1,112 +1,151 @@
-//! What a replica runs, and what its threads have in common.
+//! What the threads of one replica have in common.
 
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
-
-use anyhow::Context;
+use std::time::Duration;
 
 use super::access::CurrentAccess;
+use super::complaints::Complaints;
+use super::dialers::Dialers;
 use super::driver::Chosen;
-use super::mail::{ExecutorMail, Submission};
+use super::latest::Latest;
+use super::mail::{Done, ExecutorMail, ReplyTo, Submission};
 use super::mailbox::Mailbox;
-use super::{DataSize, Stats};
+use super::preamble::Permit;
+use super::service::Service;
+use super::station::{Layout, Outlook, Station};
+use super::stats::{Seating, Stats};
+use super::tenancy::{Removed, Tenancy, entropy};
 use crate::base::lock;
-use crate::config::{Config, Durability, secrets};
-use crate::lattice::{ReplicaIndex, ShardId};
-use crate::replica::StateMachine;
-use crate::storage::{DataDir, Identity};
+use crate::config::{Config, MAX_SHARDS, ReplicaConfig};
+use crate::lattice::ShardId;
+use crate::membership::ReplicaId;
+use crate::replica::{Completion, Failure};
+use crate::storage::DataDir;
 
-/// What a replica runs, beyond the protocol.
-pub trait Service: Send + Sync + Sized + 'static {
-    type Machine: StateMachine;
-
-    fn new_machine(&self, shard: ShardId) -> Self::Machine;
-
-    /// What a backup holds for these shards, and the seed that names it.
-    fn restored(&self, _shards: &[ShardId]) -> anyhow::Result<Option<(u64, Vec<Self::Machine>)>> {
-        Ok(None)
-    }
-
-    fn measure(_machine: &Self::Machine) -> DataSize {
-        DataSize::default()
-    }
-}
-
-/// What the threads of one replica have in common.
 pub struct Shared<S: Service> {
     pub service: S,
-    /// As it was at the start. `access` has what may have changed since.
+    /// As it was at the start. `access` and `station` have what may have changed since.
     pub config: Config,
-    pub me: ReplicaIndex,
+    pub own: ReplicaConfig,
     /// Tells this process from an earlier one with the same id.
     pub boot: u64,
     pub io: Chosen,
     pub access: CurrentAccess,
+    pub station: Latest<Station<S>>,
     pub(super) data_dir: Option<DataDir>,
     pub stats: Arc<Stats>,
-    pub(super) shards: Vec<Mailbox<Submission<S::Machine>>>,
-    /// Those that own shards, and then a stand-in for each.
+    /// For each that could own shards, whether or not it runs, and then for a stand-in for each.
     pub(super) executors: Vec<Mailbox<ExecutorMail<S::Machine>>>,
-    pub shard_executors: usize,
+    /// Callers on the peer port go to the steward first.
+    pub(super) steward: Mailbox<(TcpStream, Permit)>,
+    pub(super) dialers: Dialers,
+    pub(super) complaints: Complaints,
     pub(super) uses_stand_ins: Mutex<bool>,
     stopping: AtomicBool,
-    pub(super) failure: OnceLock<String>,
+    pub(super) failure: OnceLock<anyhow::Error>,
 }
 
 impl<S: Service> Shared<S> {
-    /// Opens the data directory. `me` is this replica's index in `config`.
     pub(super) fn new(
         config: Config,
-        me: usize,
-        executors: usize,
+        own: ReplicaConfig,
+        Tenancy { data_dir, record }: Tenancy,
         service: S,
         io: Chosen,
         access: CurrentAccess,
-    ) -> anyhow::Result<Self> {
-        let data_dir = match config.durability {
-            Durability::Memory => None,
-            Durability::Fsync => {
-                let missing = "durability \"fsync\" needs a data directory";
-                let path = config.data_dir.as_deref().context(missing)?;
-                Some(DataDir::open(path, identity(&config, config.replicas[me].id))?)
-            }
-        };
+    ) -> Self {
         let disk = data_dir.as_ref().map(|dir| Arc::clone(dir.allowance()));
-        Ok(Self {
+        let threads = 2 * own.executors(MAX_SHARDS).len();
+        let executors = own.executors(record.roster.shape.shards).len();
+        let (layout, seating) =
+            (Layout::new(&record, executors, 0, &service), Seating::of(&record));
+        let outlook =
+            Outlook { acquaintances: record.roster.shape.members.clone(), ..Outlook::default() };
+        Self {
             service,
-            me: ReplicaIndex(me as u8),
             boot: entropy(),
             io,
             access,
             data_dir,
-            stats: Arc::new(Stats::new(&config, me, 2 * executors, disk)),
-            shards: (0..config.shards).map(|_| Mailbox::default()).collect(),
-            executors: (0..2 * executors).map(|_| Mailbox::default()).collect(),
-            shard_executors: executors,
+            stats: Arc::new(Stats::new(&config, Arc::clone(&seating), threads, disk)),
+            station: Latest::new(Station { record, layout, seating, is_stored: true, outlook }),
+            executors: (0..threads).map(|_| Mailbox::default()).collect(),
+            steward: Mailbox::default(),
+            dialers: Dialers::default(),
+            complaints: Complaints::default(),
             uses_stand_ins: Mutex::new(false),
             stopping: AtomicBool::new(false),
             failure: OnceLock::new(),
             config,
-        })
+            own,
+        }
     }
 
-    pub(super) fn executor_of(&self, shard: ShardId) -> usize {
-        shard.get() % self.shard_executors
+    pub(super) fn first_stand_in(&self) -> usize {
+        self.executors.len() / 2
+    }
+
+    /// The config wins, since a replica can move without a change to the others.
+    pub(super) fn address_of(&self, id: ReplicaId) -> Option<String> {
+        self.access.get().peers.get(&id).cloned().or_else(|| {
+            let station = self.station.get();
+            let mut known = station.outlook.acquaintances.iter();
+            known.find(|it| it.id == id && !it.peer.is_empty()).map(|it| it.peer.clone())
+        })
     }
 
     /// Gives clients with consecutive numbers to the executors in turn.
     pub fn admit(&self, number: usize, socket: TcpStream) {
         // Held over the send, so that no client comes to a stand-in that was told to expect none.
         let uses_stand_ins = lock(&self.uses_stand_ins);
-        let first = if *uses_stand_ins { self.shard_executors } else { 0 };
-        self.executors[first + number % self.shard_executors].send(ExecutorMail::Client(socket));
+        let first = if *uses_stand_ins { self.first_stand_in() } else { 0 };
+        let executor = first + number % self.station.get().layout.executors;
+        self.executors[executor].send(ExecutorMail::Client(socket));
+    }
+
+    #[inline]
+    pub(super) fn post(&self, layout: &Layout<S>, shard: ShardId, mail: Submission<S::Machine>) {
+        layout.mailboxes[shard.get()]
+            .send_or(mail, |it| self.turn_away(shard, it, Failure::Resharded));
+    }
+
+    /// For an operation that its shard will not take. A connection routes its own.
+    #[cold]
+    pub(super) fn turn_away(&self, shard: ShardId, mail: Submission<S::Machine>, failure: Failure) {
+        let Submission { request, reply_to, arrived } = mail;
+        match reply_to {
+            _ if self.is_stopping() => {}
+            ReplyTo::Connection { executor, slot } => {
+                let done = Done { shard, request, failure: Some(failure), took: Duration::ZERO };
+                self.executors[executor].send(ExecutorMail::Done(slot, done));
+            }
+            ReplyTo::Caller { key_slot, .. } if failure == Failure::Resharded => {
+                let layout = &self.station.get().layout;
+                let shard = ShardId::of_slot(key_slot, layout.shards());
+                self.post(layout, shard, Submission { request, reply_to, arrived });
+            }
+            ReplyTo::Caller { done, .. } => {
+                done(Completion { token: (), request, outcome: Err(failure) })
+            }
+        }
+    }
+
+    pub(super) fn change_station(&self, change: impl FnOnce(&mut Station<S>)) {
+        let before = self.station.get();
+        self.station.update(change);
+        let after = self.station.get();
+        self.stats.seat(&after.seating, after.outlook.is_leaving);
+        before.layout.mailboxes.iter().for_each(Mailbox::wake);
+        self.executors.iter().for_each(Mailbox::wake);
     }
 
     pub(super) fn stop(&self) {
         self.stopping.store(true, Ordering::SeqCst);
-        self.shards.iter().for_each(Mailbox::wake);
+        self.station.get().layout.mailboxes.iter().for_each(Mailbox::wake);
         self.executors.iter().for_each(Mailbox::wake);
+        self.steward.wake();
     }
 
     pub(super) fn is_stopping(&self) -> bool {
@@ -114,18 +153,15 @@ impl<S: Service> Shared<S> {
     }
 
     /// One shard's failure stops them all, or the replica would seem healthy.
-    pub(super) fn fail(&self, error: &anyhow::Error) {
-        self.failure.get_or_init(|| format!("{error:#}"));
+    pub(super) fn fail(&self, error: anyhow::Error) {
+        self.failure.get_or_init(|| error);
         self.stop();
     }
-}
 
-pub fn identity(config: &Config, id: u32) -> Identity {
-    let members = config.replicas.iter().map(|it| it.id).collect();
-    Identity::new(config.cluster_name.clone(), members, id, config.shards)
-}
-
-pub fn entropy() -> u64 {
-    let [a, b, c, d, e, f, g, h, ..] = secrets::challenge();
-    u64::from_le_bytes([a, b, c, d, e, f, g, h])
+    pub(super) fn failure(&self) -> Option<anyhow::Error> {
+        self.failure.get().map(|error| match error.downcast_ref::<Removed>() {
+            Some(&removed) => removed.into(),
+            None => anyhow::anyhow!("{error:#}"),
+        })
+    }
 }

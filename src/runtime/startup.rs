@@ -6,21 +6,24 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::access::CurrentAccess;
-use super::dialer::Dialer;
 use super::driver::Chosen;
 use super::mail::ExecutorMail;
 use super::net::Acceptor;
 use super::preamble::Permit;
+use super::server::Server;
+use super::service::Service;
+use super::shared::Shared;
+use super::tenancy::Tenancy;
 use super::threads::{self, ServeClient};
-use super::{Server, Service, Shared, host};
+use super::{host, stewardship};
 use crate::base::lock;
 use crate::config::Config;
-use crate::lattice::ReplicaIndex;
 use crate::storage::DataDir;
 
 pub struct Startup<S: Service> {
     pub server: Server<S>,
     cpus: Vec<Option<usize>>,
+    join: Option<String>,
     serve_client: ServeClient<S>,
     peer_listener: TcpListener,
     loaded: Receiver<()>,
@@ -29,30 +32,29 @@ pub struct Startup<S: Service> {
 }
 
 impl<S: Service> Startup<S> {
+    /// `join` is the peer address of a member, for a new replica whose config lists none.
     pub fn begin(
         config: Config,
-        id: u32,
+        (id, join): (u32, Option<String>),
         service: S,
         serve_client: ServeClient<S>,
     ) -> anyhow::Result<Self> {
-        let me = config.index_of(id)?;
-        let own = &config.replicas[me];
-        let cpus = own.executors(config.shards);
+        let own = config.replicas[config.index_of(id)?].clone();
         host::require_cpus(&own.cpus)?;
-        let io = Chosen::for_host(config.io, cpus.len())?;
-        let access = CurrentAccess::new(&config, ReplicaIndex(me as u8))?;
+        let io = Chosen::for_host(config.io, own.executors(config.shards).len())?;
+        let access = CurrentAccess::new(&config, &own)?;
         let peer_listener = host::listen("peer", &own.peer)?;
-        let shared = Arc::new(Shared::new(config, me, cpus.len(), service, io, access)?);
+        let tenancy = Tenancy::open(&config, id, join.is_some())?;
+        let cpus = own.executors(tenancy.record.roster.shape.shards);
+        let shared = Arc::new(Shared::new(config, own, tenancy, service, io, access));
         let server = Server { shared, threads: Mutex::default() };
-        let dialers = server.config().replicas.iter().map(|replica| Dialer::start(replica.id));
-        let dialers: Arc<[Dialer]> = dialers.collect::<Result<_, _>>()?;
         let (report, loaded) = mpsc::sync_channel(cpus.len());
-        for (index, &cpu) in cpus.iter().enumerate() {
-            let (shared, dialers) = (Arc::clone(&server.shared), Arc::clone(&dialers));
-            let thread = threads::spawn(shared, index, cpu, dialers, serve_client, report.clone())?;
+        for place in cpus.iter().copied().enumerate() {
+            let thread =
+                threads::spawn_executor(&server.shared, place, serve_client, Some(report.clone()))?;
             lock(&server.threads).1.push(thread);
         }
-        Ok(Self { server, loading: cpus.len(), cpus, serve_client, peer_listener, loaded })
+        Ok(Self { server, loading: cpus.len(), cpus, join, serve_client, peer_listener, loaded })
     }
 
     pub fn loads_within(&mut self, limit: Duration) -> bool {
@@ -67,9 +69,8 @@ impl<S: Service> Startup<S> {
     /// They get the clients that are admitted from now until `finish` returns.
     pub fn start_stand_ins(&self) -> anyhow::Result<()> {
         let shared = &self.server.shared;
-        for (index, &cpu) in (shared.shard_executors..).zip(&self.cpus) {
-            let thread =
-                threads::spawn_stand_in(Arc::clone(shared), index, cpu, self.serve_client)?;
+        for place in (shared.first_stand_in()..).zip(self.cpus.iter().copied()) {
+            let thread = threads::spawn_stand_in(shared, place, self.serve_client)?;
             lock(&self.server.threads).1.push(thread);
         }
         *lock(&shared.uses_stand_ins) = true;
@@ -78,20 +79,27 @@ impl<S: Service> Startup<S> {
 
     /// Returns once the shards have loaded their state, which is before they can serve.
     pub fn finish(self) -> anyhow::Result<Server<S>> {
-        let Self { server, peer_listener, loaded, loading, .. } = self;
+        let Self { server, peer_listener, loaded, loading, join, serve_client, .. } = self;
         if loaded.iter().take(loading).count() < loading {
-            anyhow::bail!("{}", server.failure().unwrap_or("an executor did not start"));
+            return Err(server
+                .failure()
+                .unwrap_or_else(|| anyhow::anyhow!("an executor did not start")));
         }
         let (shared, handshakes) = (Arc::clone(&server.shared), Arc::new(()));
         shared.data_dir.as_ref().map(DataDir::mark_complete).transpose()?;
         if std::mem::take(&mut *lock(&shared.uses_stand_ins)) {
-            let stand_ins = &shared.executors[shared.shard_executors..];
+            let stand_ins = &shared.executors[shared.first_stand_in()..];
             stand_ins.iter().for_each(|it| it.send(ExecutorMail::NoMoreClients));
         }
         shared.stats.finish_loading();
+        let steward = move |shared: &_| stewardship::run(shared, join, serve_client);
+        lock(&server.threads).1.push(threads::spawn("steward".to_owned(), &shared, steward)?);
         let acceptor = Acceptor::start("peer", peer_listener, move |socket| {
-            if let Some(permit) = Permit::take(&handshakes, &shared.config) {
-                shared.executors[0].send(ExecutorMail::Peer { socket, preamble: None, permit });
+            let shape = &shared.station.get().record.roster.shape;
+            if let Some(permit) =
+                Permit::take(&handshakes, shape.members.len() * usize::from(shape.shards))
+            {
+                shared.steward.send((socket, permit));
             }
         })?;
         lock(&server.threads).0 = Some(acceptor);

@@ -3,6 +3,7 @@
 //! Each shard keeps its own figures and copies them here every few milliseconds, without ever
 //! waiting for the lock.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -11,7 +12,8 @@ use std::time::{Duration, Instant};
 use super::reasons;
 use crate::base::lock;
 use crate::config::Config;
-use crate::lattice::{MAX_REPLICAS, ReplicaIndex, ReplicaSet, ShardId};
+use crate::lattice::{Era, MAX_REPLICAS, ReplicaIndex, ReplicaSet, ShardId};
+use crate::membership::{Record, ReplicaId};
 use crate::replica::{Counters, Hindrance, Histogram, Phase, Standing};
 use crate::storage::Allowance;
 
@@ -70,51 +72,37 @@ impl ShardStats {
 #[repr(align(128))]
 struct Tally(AtomicU64);
 
-pub struct Stats {
-    pub started: Instant,
-    /// The replicas' ids, by index, and the index of this one.
-    pub members: Vec<u32>,
-    pub me: usize,
-    pub clients: AtomicUsize,
-    pub client_buffer_bytes: AtomicUsize,
-    pub clients_dropped: AtomicU64,
-    pub connections_received: AtomicU64,
-    pub connections_rejected: AtomicU64,
+/// The members and the shards of one era, and how those do.
+pub struct Seating {
+    pub id: ReplicaId,
+    pub era: Era,
+    /// By replica index.
+    pub members: Vec<ReplicaId>,
+    /// Past the members, for a guest.
+    pub me: ReplicaIndex,
     shards: Vec<Mutex<ShardStats>>,
-    commands: Vec<Tally>,
-    addresses: Mutex<Vec<Option<String>>>,
     data_bytes: AtomicUsize,
-    /// Absent without a data directory.
-    pub disk: Option<Arc<Allowance>>,
-    loading: AtomicBool,
-    draining: AtomicBool,
 }
 
-impl Stats {
-    pub(super) fn new(
-        config: &Config,
-        me: usize,
-        executors: usize,
-        disk: Option<Arc<Allowance>>,
-    ) -> Self {
-        let addresses = config.replicas.iter().map(|it| it.address_for_clients());
-        Self {
-            started: Instant::now(),
-            members: config.replicas.iter().map(|it| it.id).collect(),
-            me,
-            clients: AtomicUsize::new(0),
-            client_buffer_bytes: AtomicUsize::new(0),
-            clients_dropped: AtomicU64::new(0),
-            connections_received: AtomicU64::new(0),
-            connections_rejected: AtomicU64::new(0),
-            shards: (0..config.shards).map(|_| Mutex::default()).collect(),
-            commands: (0..executors).map(|_| Tally::default()).collect(),
-            addresses: Mutex::new(addresses.collect()),
-            data_bytes: AtomicUsize::new(0),
-            disk,
-            loading: AtomicBool::new(true),
-            draining: AtomicBool::new(false),
-        }
+impl Seating {
+    pub(super) fn of(record: &Record) -> Arc<Self> {
+        let (shape, seat) = (&record.roster.shape, record.seat());
+        let phase = match seat {
+            _ if seat.is_guest() => Phase::Guest,
+            _ if seat.era == Era::FIRST => Phase::Forming,
+            _ => Phase::Recovering,
+        };
+        let shards =
+            (0..shape.shards).map(|_| Mutex::new(ShardStats { phase, ..ShardStats::default() }));
+        let (members, data_bytes) = (shape.ids().collect(), AtomicUsize::new(0));
+        Arc::new(Self {
+            id: record.id,
+            era: seat.era,
+            members,
+            me: seat.me,
+            shards: shards.collect(),
+            data_bytes,
+        })
     }
 
     pub fn shards(&self) -> Vec<ShardStats> {
@@ -131,36 +119,108 @@ impl Stats {
         let everyone = ReplicaSet::all(self.members.len());
         self.shards.iter().map(lock).fold(everyone, |serving, shard| {
             let serves = shard.phase == Phase::Serving && !shard.is_stale();
-            let unfit = if serves { ReplicaSet::EMPTY } else { self.own_set() };
+            let unfit = if serves { ReplicaSet::EMPTY } else { ReplicaSet::of(self.me) };
             serving.without(everyone.without(shard.reachable)).without(unfit)
         })
     }
 
-    fn own_set(&self) -> ReplicaSet {
-        ReplicaSet::of(ReplicaIndex(self.me as u8))
+    /// The estimate that `max_memory` limits.
+    pub fn data_bytes(&self) -> usize {
+        self.data_bytes.load(Relaxed)
+    }
+
+    /// Fails if someone is reading the last figures.
+    pub(super) fn try_publish(&self, shard: ShardId, figures: &ShardStats) -> bool {
+        let Ok(mut published) = self.shards[shard.get()].try_lock() else { return false };
+        self.data_bytes.fetch_add(figures.data.bytes.wrapping_sub(published.data.bytes), Relaxed);
+        published.clone_from(figures);
+        true
+    }
+}
+
+pub struct Stats {
+    pub started: Instant,
+    pub clients: AtomicUsize,
+    pub client_buffer_bytes: AtomicUsize,
+    pub clients_dropped: AtomicU64,
+    pub connections_received: AtomicU64,
+    pub connections_rejected: AtomicU64,
+    seating: Mutex<Arc<Seating>>,
+    commands: Vec<Tally>,
+    /// Where clients reach each replica.
+    addresses: Mutex<BTreeMap<ReplicaId, Option<String>>>,
+    /// Absent without a data directory.
+    pub disk: Option<Arc<Allowance>>,
+    loading: AtomicBool,
+    draining: AtomicBool,
+    leaving: AtomicBool,
+}
+
+impl Stats {
+    pub(super) fn new(
+        config: &Config,
+        seating: Arc<Seating>,
+        executors: usize,
+        disk: Option<Arc<Allowance>>,
+    ) -> Self {
+        let addresses =
+            config.replicas.iter().map(|it| (ReplicaId(it.id), it.address_for_clients()));
+        Self {
+            started: Instant::now(),
+            clients: AtomicUsize::new(0),
+            client_buffer_bytes: AtomicUsize::new(0),
+            clients_dropped: AtomicU64::new(0),
+            connections_received: AtomicU64::new(0),
+            connections_rejected: AtomicU64::new(0),
+            seating: Mutex::new(seating),
+            commands: (0..executors).map(|_| Tally::default()).collect(),
+            addresses: Mutex::new(addresses.collect()),
+            disk,
+            loading: AtomicBool::new(true),
+            draining: AtomicBool::new(false),
+            leaving: AtomicBool::new(false),
+        }
+    }
+
+    pub fn seating(&self) -> Arc<Seating> {
+        Arc::clone(&lock(&self.seating))
+    }
+
+    pub(super) fn seat(&self, seating: &Arc<Seating>, is_leaving: bool) {
+        self.leaving.store(is_leaving, Relaxed);
+        let before = std::mem::replace(&mut *lock(&self.seating), Arc::clone(seating));
+        if before.era != seating.era {
+            lock(&self.addresses).retain(|id, _| seating.members.contains(id) || *id == seating.id);
+        }
     }
 
     /// Whether a request to this replica can be expected to succeed.
     pub fn is_ready(&self) -> bool {
-        let serving = self.serving();
-        !self.is_loading()
-            && !self.is_draining()
-            && self.own_set().without(serving).is_empty()
-            && serving.is_majority_of(self.members.len())
+        let seating = self.seating();
+        let serving = seating.serving();
+        !(self.is_loading() || self.is_draining() || self.is_leaving())
+            && serving.contains(seating.me)
+            && serving.is_majority_of(seating.members.len())
     }
 
     pub fn why_not_ready(&self) -> &'static str {
+        let seating = self.seating();
         if self.is_draining() {
             return "this replica is stopping";
-        } else if self.is_loading() || self.phase() != Phase::Serving {
+        } else if self.is_loading() || self.is_leaving() || seating.phase() != Phase::Serving {
             return self.loading_reason();
         }
         let reason = |shard: MutexGuard<'_, ShardStats>| match shard.is_stale() {
             true => Some("a shard of this replica is not getting to run"),
             false => shard.hindrance.map(reasons::explain),
         };
-        let reason = self.shards.iter().map(lock).find_map(reason);
+        let reason = seating.shards.iter().map(lock).find_map(reason);
         reason.unwrap_or("this replica does not hear from a majority")
+    }
+
+    /// Whether it has been removed, and waits only for the new members to serve.
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.load(Relaxed)
     }
 
     pub fn is_out_of_disk(&self) -> bool {
@@ -169,11 +229,6 @@ impl Stats {
 
     pub fn commands(&self) -> u64 {
         self.commands.iter().map(|tally| tally.0.load(Relaxed)).sum()
-    }
-
-    /// The estimate that `max_memory` limits.
-    pub fn data_bytes(&self) -> usize {
-        self.data_bytes.load(Relaxed)
     }
 
     /// Whether some shard is still reading its files.
@@ -187,7 +242,13 @@ impl Stats {
 
     /// Why requests get `LOADING`.
     pub fn loading_reason(&self) -> &'static str {
-        if self.is_loading() { LOADING } else { reasons::describe(self.phase()) }
+        match () {
+            () if self.is_loading() => LOADING,
+            () if self.is_leaving() => {
+                "this replica has been removed from the cluster; use another"
+            }
+            () => reasons::describe(self.seating().phase()),
+        }
     }
 
     pub fn is_draining(&self) -> bool {
@@ -203,19 +264,11 @@ impl Stats {
         tally.store(tally.load(Relaxed) + commands, Relaxed);
     }
 
-    pub fn address(&self, replica: ReplicaIndex) -> Option<String> {
-        lock(&self.addresses)[replica.get()].clone()
+    pub fn address(&self, replica: ReplicaId) -> Option<String> {
+        lock(&self.addresses).get(&replica)?.clone()
     }
 
-    pub(super) fn set_address(&self, replica: ReplicaIndex, address: Option<String>) {
-        lock(&self.addresses)[replica.get()] = address;
-    }
-
-    /// Fails if someone is reading the last figures.
-    pub(super) fn try_publish(&self, shard: ShardId, figures: &ShardStats) -> bool {
-        let Ok(mut published) = self.shards[shard.get()].try_lock() else { return false };
-        self.data_bytes.fetch_add(figures.data.bytes.wrapping_sub(published.data.bytes), Relaxed);
-        published.clone_from(figures);
-        true
+    pub(super) fn set_address(&self, replica: ReplicaId, address: Option<String>) {
+        lock(&self.addresses).insert(replica, address);
     }
 }

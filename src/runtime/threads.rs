@@ -1,4 +1,5 @@
-//! An executor's thread: it loads and starts its shards, and then takes its mail.
+//! An executor's thread: it loads and starts its shards, and then takes its mail. When the shard
+//! count changes, it builds its share of the new ones.
 //!
 //! An executor does nothing else while it reads its shards' files. If that takes long, it gets a
 //! *stand-in*: an executor without shards, which serves the clients that come meanwhile for as
@@ -12,14 +13,16 @@ use std::sync::mpsc::SyncSender;
 use std::task::Poll;
 use std::thread::JoinHandle;
 
-use super::dialer::Dialer;
 use super::disk::Workers;
 use super::executor::Executor;
+use super::linking;
 use super::mail::ExecutorMail;
+use super::opening::Opener;
 use super::reactor::{self, EventLoop, Stage};
-use super::shard::Shard;
-use super::{Service, Shared, handshake};
+use super::service::Service;
+use super::shared::Shared;
 use crate::config::IoDriver;
+use crate::membership::Folder;
 
 /// Starts serving a client that was handed to this executor.
 pub type ServeClient<S> = fn(&Rc<Executor<S>>, TcpStream);
@@ -28,42 +31,58 @@ struct Thread<S: Service> {
     executor: Rc<Executor<S>>,
     serve_client: ServeClient<S>,
     expects_clients: Cell<bool>,
+    /// That of the layout when it was started.
+    folder: Folder,
 }
 
 impl<S: Service> Thread<S> {
-    fn new(executor: Rc<Executor<S>>, serve_client: ServeClient<S>) -> Self {
-        Self { executor, serve_client, expects_clients: Cell::new(true) }
+    fn new(executor: Rc<Executor<S>>, serve_client: ServeClient<S>, folder: Folder) -> Self {
+        Self { executor, serve_client, expects_clients: Cell::new(true), folder }
     }
 
+    /// Without `loaded` it has been started for a new layout, and has nothing to load.
     async fn run(
         self,
         workers: Option<Rc<Workers>>,
         loaded: &mut Option<SyncSender<()>>,
     ) -> anyhow::Result<()> {
-        let shards = Shard::load_all(&self.executor, workers.as_ref()).await?;
-        loaded.take().map(|loaded| loaded.send(()));
-        let running = Rc::new(());
-        for shard in shards {
-            let running = Rc::clone(&running);
-            reactor::spawn(Stage::Batching, async move {
-                shard.run().await;
-                drop(running);
-            });
+        // Each shard's task holds it.
+        let opener = Rc::new(Opener { executor: Rc::clone(&self.executor), workers });
+        if loaded.is_some() {
+            for shard in opener.load_all().await? {
+                let running = Rc::clone(&opener);
+                reactor::spawn(Stage::Batching, async move {
+                    shard.run().await;
+                    drop(running);
+                });
+            }
         }
-        let shared = &self.executor.shared;
-        self.take_mail_until(|| shared.is_stopping() && Rc::strong_count(&running) == 1).await
+        loaded.take().map(|loaded| loaded.send(()));
+        let is_over = || self.executor.shared.is_stopping() && Rc::strong_count(&opener) == 1;
+        self.take_mail_until(is_over, || build_shards(&opener)).await
     }
 
     async fn stand_in(self) -> anyhow::Result<()> {
         // Each client's task holds the executor.
         let is_idle = || !self.expects_clients.get() && Rc::strong_count(&self.executor) == 1;
-        self.take_mail_until(|| self.executor.shared.is_stopping() || is_idle()).await
+        self.take_mail_until(|| self.executor.shared.is_stopping() || is_idle(), || {}).await
     }
 
-    async fn take_mail_until(&self, is_over: impl Fn() -> bool) -> anyhow::Result<()> {
+    async fn take_mail_until(
+        &self,
+        is_over: impl Fn() -> bool,
+        on_resharded: impl Fn(),
+    ) -> anyhow::Result<()> {
         let (Executor { shared, index, .. }, mut draining) = (&*self.executor, false);
+        let (mut station, mut folder) = (shared.station.get(), self.folder);
         std::future::poll_fn(|cx| {
-            shared.executors[*index].take(cx.waker()).for_each(|mail| self.deliver(mail));
+            shared.executors[*index].listen(cx.waker());
+            shared.station.refresh(&mut station);
+            if std::mem::replace(&mut folder, station.layout.folder) != folder {
+                on_resharded();
+                self.executor.wake_clients();
+            }
+            shared.executors[*index].drain().for_each(|mail| self.deliver(mail));
             if shared.stats.is_draining() && !std::mem::replace(&mut draining, true) {
                 self.executor.wake_clients();
             }
@@ -78,11 +97,26 @@ impl<S: Service> Thread<S> {
             ExecutorMail::Done(slot, done) => executor.complete(executor.index, slot, done),
             ExecutorMail::Client(socket) => (self.serve_client)(executor, socket),
             ExecutorMail::NoMoreClients => self.expects_clients.set(false),
-            ExecutorMail::Peer { socket, preamble, permit } => {
-                let handshake = handshake::accept(Rc::clone(executor), socket, preamble, permit);
-                reactor::spawn(Stage::Feeding, handshake);
+            ExecutorMail::Peer(caller) => {
+                reactor::spawn(Stage::Feeding, linking::accept(Rc::clone(executor), caller));
             }
         }
+    }
+}
+
+fn build_shards<S: Service>(opener: &Rc<Opener<S>>) {
+    let executor = &opener.executor;
+    let layout = &executor.shared.station.get().layout;
+    for id in layout.shards_of(executor.index) {
+        let (opener, station) = (Rc::clone(opener), executor.shared.station.get());
+        let port = executor.open_port(layout.folder, id);
+        reactor::spawn(Stage::Batching, async move {
+            match opener.build(&station, (id, port)).await {
+                Ok(Some(shard)) => shard.run().await,
+                Ok(None) => {}
+                Err(error) => opener.executor.shared.fail(error),
+            }
+        });
     }
 }
 
@@ -103,49 +137,54 @@ impl Drop for AbortOnPanic {
     }
 }
 
-/// Starts an executor's thread, which signals `loaded` once its shards have their state.
+/// Starts a thread of the replica, whose failure stops them all.
 pub fn spawn<S: Service>(
-    shared: Arc<Shared<S>>,
-    index: usize,
-    cpu: Option<usize>,
-    dialers: Arc<[Dialer]>,
-    serve_client: ServeClient<S>,
-    loaded: SyncSender<()>,
+    name: String,
+    shared: &Arc<Shared<S>>,
+    run: impl FnOnce(&Arc<Shared<S>>) -> anyhow::Result<()> + Send + 'static,
 ) -> std::io::Result<JoinHandle<()>> {
-    std::thread::Builder::new().name(format!("executor-{index}")).spawn(move || {
+    let shared = Arc::clone(shared);
+    std::thread::Builder::new().name(name).spawn(move || {
         let _guard = AbortOnPanic;
         IS_EXECUTOR.set(true);
-        let thread = Thread::new(Executor::new(&shared, index, dialers), serve_client);
-        // The failure must be on record before `loaded` is seen to be gone.
-        let mut unsent = Some(loaded);
+        run(&shared).unwrap_or_else(|error| shared.fail(error));
+    })
+}
+
+/// With `loaded`, it signals that once its shards have their state.
+pub fn spawn_executor<S: Service>(
+    shared: &Arc<Shared<S>>,
+    (index, cpu): (usize, Option<usize>),
+    serve_client: ServeClient<S>,
+    mut loaded: Option<SyncSender<()>>,
+) -> std::io::Result<JoinHandle<()>> {
+    let folder = shared.station.get().layout.folder;
+    spawn(format!("executor-{index}"), shared, move |shared| {
+        let thread = Thread::new(Executor::new(shared, index), serve_client, folder);
         let run = || {
             // Before the thread is pinned, which they would inherit.
             let workers = shared.data_dir.as_ref().map(|_| Workers::start(shared.io.driver()));
             let workers = workers.transpose()?;
-            shared.io.event_loop(cpu)?.run(thread.run(workers, &mut unsent))
+            shared.io.event_loop(cpu)?.run(thread.run(workers, &mut loaded))
         };
-        if let Err(error) = run() {
-            shared.fail(&error);
-        }
-        shared.executors[index].close();
+        // The failure must be on record before `loaded` is seen to be gone.
+        run().unwrap_or_else(|error| shared.fail(error));
+        shared.executors[index].close(drop);
+        Ok(())
     })
 }
 
 /// On epoll, so that it takes none of the locked memory that was counted out for the rings.
 pub fn spawn_stand_in<S: Service>(
-    shared: Arc<Shared<S>>,
-    index: usize,
-    cpu: Option<usize>,
+    shared: &Arc<Shared<S>>,
+    (index, cpu): (usize, Option<usize>),
     serve_client: ServeClient<S>,
 ) -> std::io::Result<JoinHandle<()>> {
-    std::thread::Builder::new().name("stand-in".to_owned()).spawn(move || {
-        let _guard = AbortOnPanic;
-        IS_EXECUTOR.set(true);
-        let thread = Thread::new(Executor::new(&shared, index, Arc::default()), serve_client);
-        let run = || EventLoop::new(cpu, IoDriver::Epoll)?.run(thread.stand_in());
-        if let Err(error) = run() {
-            shared.fail(&error);
-        }
-        shared.executors[index].close();
+    let folder = shared.station.get().layout.folder;
+    spawn("stand-in".to_owned(), shared, move |shared| {
+        let thread = Thread::new(Executor::new(shared, index), serve_client, folder);
+        let outcome = EventLoop::new(cpu, IoDriver::Epoll)?.run(thread.stand_in());
+        shared.executors[index].close(drop);
+        outcome
     })
 }

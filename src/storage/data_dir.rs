@@ -1,4 +1,4 @@
-//! A replica's data directory: its lock, whose it is, and a folder for each shard.
+//! A replica's data directory: its lock, whose it is, its roster, and a folder for each shard.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -7,80 +7,41 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
-use serde::{Deserialize, Serialize};
 
-use super::{Allowance, FORMAT, Owner, ReadError};
+use super::identity::Identity;
+use super::{Allowance, FORMAT};
 use crate::lattice::ShardId;
+use crate::membership::{Folder, Record};
 
 const IDENTITY: &str = "identity";
+const ROSTER: &str = "roster";
 const RESTORING: &str = "restoring";
+const SHARD: &str = "shard-";
+/// The shards of the first shard count lie at the top, and those of later ones in such a folder.
+const LAYOUT: &str = "layout-";
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
-    format: u32,
-    cluster_name: String,
-    members: Vec<u32>,
-    replica: u32,
-    shards: u16,
+fn with_checksum(text: &str) -> String {
+    format!("{text}# checksum {:08x}\n", crc32fast::hash(text.as_bytes()))
 }
 
-impl Identity {
-    pub fn new(cluster_name: String, members: Vec<u32>, replica: u32, shards: u16) -> Self {
-        Self { format: FORMAT, cluster_name, members, replica, shards }
-    }
+/// `None` if it is damaged.
+fn checked(bytes: &[u8]) -> Option<&str> {
+    let (text, checksum) = str::from_utf8(bytes).ok()?.rsplit_once("# checksum ")?;
+    let is_sound =
+        u32::from_str_radix(checksum.trim_end(), 16).ok()? == crc32fast::hash(text.as_bytes());
+    is_sound.then_some(text)
+}
 
-    pub fn owner(&self, shard: ShardId) -> Owner {
-        let numbers = [shard.0.into(), self.shards.into(), self.replica]
-            .into_iter()
-            .chain(self.members.iter().copied());
-        let bytes: Vec<u8> =
-            numbers.flat_map(u32::to_le_bytes).chain(self.cluster_name.bytes()).collect();
-        Owner(xxhash_rust::xxh3::xxh3_64(&bytes))
-    }
-
-    fn to_text(&self) -> anyhow::Result<String> {
-        let fields = toml::to_string(self)?;
-        Ok(format!("{fields}# checksum {:08x}\n", crc32fast::hash(fields.as_bytes())))
-    }
-
-    /// `None` if it is damaged.
-    fn parse(bytes: &[u8]) -> Option<toml::Table> {
-        let (fields, checksum) = str::from_utf8(bytes).ok()?.rsplit_once("# checksum ")?;
-        let sound = u32::from_str_radix(checksum.trim_end(), 16).ok()?
-            == crc32fast::hash(fields.as_bytes());
-        sound.then(|| fields.parse().ok())?
-    }
-
-    /// Returns its format.
-    fn require(&self, stored: toml::Table) -> anyhow::Result<u32> {
-        let format = stored.get("format").and_then(toml::Value::as_integer);
-        ReadError::require_format(format.unwrap_or_default() as u32)?;
-        let Self { format, cluster_name, members, replica, shards } = stored.try_into()?;
-        ensure!(
-            cluster_name == self.cluster_name,
-            "it belongs to cluster {cluster_name:?}, not {:?}",
-            self.cluster_name
-        );
-        ensure!(
-            members == self.members,
-            "it belongs to a cluster of replicas {members:?}, not {:?}",
-            self.members
-        );
-        ensure!(replica == self.replica, "it belongs to replica {replica}, not {}", self.replica);
-        ensure!(
-            shards == self.shards,
-            "it holds {shards} shards and the config says {}; to change `shards`, back up with the old \
-             value and `larsm restore` with the new one",
-            self.shards
-        );
-        Ok(format)
-    }
+fn number_after(prefix: &str, path: &Path) -> Option<u32> {
+    path.file_name()?.to_str()?.strip_prefix(prefix)?.parse().ok()
 }
 
 /// Locked for as long as it lives.
 pub struct DataDir {
     path: PathBuf,
     identity: Identity,
+    /// As it was when the directory was opened.
+    record: Option<Record>,
     /// Whether every shard has been given its files.
     is_complete: bool,
     /// Whether the identity file is as it should be. On a full disk, writing it costs reserve.
@@ -108,7 +69,10 @@ impl DataDir {
         let mut data = fs::read_dir(path)?
             .map(|entry| Ok(entry?.file_name()))
             .collect::<io::Result<Vec<_>>>()?;
-        data.retain(|name| name == IDENTITY || name.to_string_lossy().starts_with("shard-"));
+        let is_folder = |name: &str| name.starts_with(SHARD) || name.starts_with(LAYOUT);
+        data.retain(|name| {
+            name == IDENTITY || name == ROSTER || is_folder(&name.to_string_lossy())
+        });
         ensure!(
             data.is_empty() || path.join(RESTORING).exists(),
             "{} already holds data; move it away, or restore into another directory",
@@ -145,6 +109,7 @@ impl DataDir {
                 Ok(Self {
                     path,
                     identity,
+                    record: None,
                     is_complete: false,
                     has_identity: false,
                     allowance,
@@ -166,16 +131,49 @@ impl DataDir {
             !self.path.join(RESTORING).exists(),
             "a restore into it was interrupted; run `larsm restore` again"
         );
-        let bytes = match fs::read(self.path.join(IDENTITY)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-            read => read?,
-        };
+        self.check_identity()?;
+        self.check_roster()
+    }
+
+    fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        match fs::read(self.path.join(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            read => read.map(Some),
+        }
+    }
+
+    fn check_roster(&mut self) -> anyhow::Result<()> {
+        let bytes = self.read(ROSTER)?;
+        let text = bytes.as_deref().and_then(checked);
+        self.record = text.and_then(|it| serde_json::from_str(it).ok()).filter(Record::is_sound);
+        if let Some(Record { id, .. }) = self.record {
+            ensure!(
+                id == self.identity.replica(),
+                "it belongs to replica {id}, not {}",
+                self.identity.replica()
+            );
+            // It is written only once every shard has its files.
+            self.is_complete = true;
+            return Ok(());
+        }
+        ensure!(
+            self.shard_paths_outside(Folder::default())?.is_empty(),
+            "its `{ROSTER}` file is missing or damaged; empty the directory to copy the data from the peers"
+        );
+        if bytes.is_some() {
+            tracing::warn!("the roster file is damaged, and will be written again");
+        }
+        Ok(())
+    }
+
+    fn check_identity(&mut self) -> anyhow::Result<()> {
+        let Some(bytes) = self.read(IDENTITY)? else { return Ok(()) };
         self.is_complete = true;
-        match Identity::parse(&bytes) {
+        match checked(&bytes).and_then(|it| it.parse().ok()) {
             Some(stored) => {
                 // First, so that an earlier release refuses the directory and never reads a newer record.
-                if self.identity.require(stored)? < FORMAT {
-                    self.write(IDENTITY, &self.identity.to_text()?)
+                if self.identity.adopt(stored)? < FORMAT {
+                    self.store_identity()
                         .with_context(|| format!("cannot move it to format {FORMAT}"))?;
                     tracing::info!("the data directory is now in format {FORMAT}");
                 }
@@ -203,16 +201,41 @@ impl DataDir {
         self.is_complete
     }
 
+    pub fn record(&self) -> Option<&Record> {
+        self.record.as_ref()
+    }
+
+    pub fn store_record(&self, record: &Record) -> anyhow::Result<()> {
+        self.write(ROSTER, &with_checksum(&(serde_json::to_string(record)? + "\n")))
+    }
+
+    fn store_identity(&self) -> anyhow::Result<()> {
+        self.write(IDENTITY, &with_checksum(&toml::to_string(&self.identity)?))
+    }
+
     /// Creates it if need be.
-    pub fn shard_path(&self, shard: ShardId) -> io::Result<PathBuf> {
-        let path = self.path.join(format!("shard-{}", shard.0));
+    pub fn shard_path(&self, folder: Folder, shard: ShardId) -> io::Result<PathBuf> {
+        let mut path = self.path.clone();
+        path.extend((folder != Folder::default()).then(|| format!("{LAYOUT}{}", folder.0)));
+        path.push(format!("{SHARD}{}", shard.0));
         create_durably(&path).map(|()| path)
+    }
+
+    /// What holds the shards of every other shard count, earlier or abandoned.
+    pub fn shard_paths_outside(&self, kept: Folder) -> io::Result<Vec<PathBuf>> {
+        let mut paths =
+            fs::read_dir(&self.path)?.map(|it| Ok(it?.path())).collect::<io::Result<Vec<_>>>()?;
+        paths.retain(|path| {
+            let folder = number_after(LAYOUT, path).or(number_after(SHARD, path).map(|_| 0));
+            folder.is_some_and(|it| Folder(it) != kept)
+        });
+        Ok(paths)
     }
 
     /// Records that every shard has its files, so that from now on their absence is damage.
     pub fn mark_complete(&self) -> anyhow::Result<()> {
         if !self.has_identity {
-            self.write(IDENTITY, &self.identity.to_text()?)?;
+            self.store_identity()?;
         }
         if self.path.join(RESTORING).exists() {
             fs::remove_file(self.path.join(RESTORING))?;

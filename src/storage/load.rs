@@ -55,7 +55,7 @@ pub async fn open<D: Disk, M: StateMachine, T>(
         }
         Err(ReadError::Damaged(cause)) => {
             let replica = blank().having_lost_state();
-            if replica.settings().replicas == 1 {
+            if replica.settings().peers().is_empty() {
                 let advice = "a cluster of one has no peer to repair it from, so restore a backup";
                 return Err(ReadError::Refused(format!("{cause}; {advice}")));
             }

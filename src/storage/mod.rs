@@ -9,6 +9,7 @@ mod blocks;
 mod budget;
 mod data_dir;
 mod draft;
+mod identity;
 mod journal;
 mod load;
 mod manifest;
@@ -18,9 +19,11 @@ use std::io;
 
 pub use allowance::{Allowance, MIN_LOG_BYTES};
 pub use budget::Space;
-pub use data_dir::{DataDir, Identity, create_durably};
+pub use data_dir::{DataDir, create_durably};
+pub use identity::Identity;
 pub use journal::Journal;
 pub use load::{Found, open};
+#[cfg(feature = "internals")]
 pub use manifest::Owner;
 pub use sectors::{SECTOR, Sectors};
 

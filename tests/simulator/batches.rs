@@ -24,7 +24,9 @@ const RARE_PATHS: &[&str] = &[
     "retirement", "restore", "third round", "crash of all", "stop on a disk error",
     "service with a minority dead", "TIMEOUT", "CLUSTERDOWN", "LOADING", "WRONGTYPE", "ERR",
     "failed sync", "full log", "full snapshot", "unreadable file", "state dropped", "claim", "cut",
-    "void write", "aborted",
+    "void write", "aborted", "change of members", "change of shards", "resharding",
+    "resharding by copy", "rerouted job", "heir in place", "heir by copy", "latecomer", "removal",
+    "cancellation",
 ];
 
 type Simulate = fn(Plan) -> Result<Outcome, Violation>;

@@ -21,13 +21,17 @@ const SILENCE_AFTER_FULL_DISKS: Micros = SILENCE + 2000 * MS;
 impl World {
     pub fn await_service(&mut self) {
         let limit = self.now + PATIENCE;
-        while !self.nodes.iter().all(|it| it.is_in(Phase::Serving)) {
+        while !self.members().iter().all(|&it| self.nodes[it].is_in(Phase::Serving)) {
             if self.now > limit {
                 violated(Check::Progress, format!("not all replicas serve{}", self.summary()));
             }
-            (0..self.plan.replicas).for_each(|node| self.start(node));
+            let members = self.members();
+            members.iter().for_each(|&node| self.start(node));
             self.run_until(20 * MS, |world| {
-                world.nodes.iter().all(|it| it.has_served && it.is_in(Phase::Serving))
+                members
+                    .iter()
+                    .map(|&it| &world.nodes[it])
+                    .all(|it| it.has_served && it.is_in(Phase::Serving))
             });
         }
     }
@@ -87,26 +91,27 @@ impl World {
     }
 
     fn complaint(&self, place: Place) -> Option<(Check, &'static str)> {
-        let of = |node| self.replica(Place { node, ..place });
-        let (Some(replica), Some(first)) = (of(place.node), of(0)) else {
+        let (of, members) = (|node| self.replica(Place { node, ..place }), self.members());
+        let (Some(replica), Some(first)) = (of(place.node), of(members[0])) else {
             return Some((Check::Progress, "has stopped"));
         };
         let census = replica.machine().query(&());
         let is_current = |origin: Origin| {
-            of(origin.replica().get()).is_some_and(|it| it.next_command_id().origin == origin)
+            of(members[origin.replica().get()])
+                .is_some_and(|it| it.next_command_id().origin == origin)
         };
         Some(if !replica.gla().is_idle() {
             (Check::Progress, "holds commands that are never learned")
         } else if replica.cuts().applied() != replica.gla().learned() {
             (Check::Progress, "holds commands that are never applied")
         } else if replica.gla().learned() != first.gla().learned() {
-            (Check::Agreement, "has not learned what replica 0 has")
+            (Check::Agreement, "has not learned what the first member has")
         } else if replica.standing() != first.standing() {
-            (Check::Agreement, "has another time, epoch or digest than replica 0")
+            (Check::Agreement, "has another time, epoch or digest than the first member")
         } else if census.tombstones > 0 {
             (Check::Tidiness, "keeps tombstones")
         } else if census.keys != first.machine().query(&()).keys {
-            (Check::Agreement, "has other keys than replica 0")
+            (Check::Agreement, "has other keys than the first member")
         } else if !replica.gla().learned().view().origins().all(is_current) {
             (Check::Tidiness, "keeps the origins of past runs")
         } else if replica.payload_bytes() > self.plan.history_bytes {
@@ -142,7 +147,10 @@ impl World {
         let line = |place| match self.replica(place) {
             None => format!("\n{place}: stopped"),
             Some(it) => format!(
-                "\n{place}: {:?} as {:x?}, {:?}, {:?}, {} payload bytes\n  learned {:x?}\n  accepted {:x?}",
+                "\n{place}: {:?} {:?} {:?} {:?} as {:x?}, {:?}, {:?}, {} payload bytes\n  learned {:x?}\n  accepted {:x?}",
+                it.settings().seat(),
+                it.condition(),
+                it.docket().version,
                 it.phase(),
                 it.next_command_id().origin,
                 it.gla().seq(),
@@ -152,6 +160,6 @@ impl World {
                 it.gla().accepted(),
             ),
         };
-        self.places().map(line).collect()
+        self.all_places().into_iter().map(line).collect()
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use larsm::Failure;
 use larsm::internals::config::{Limits, Secret};
-use larsm::internals::lattice::{CommandId, CommandSet, ShardId};
+use larsm::internals::lattice::{CommandId, CommandSet, Era, ShardId};
 use larsm::internals::redis::commands;
 use larsm::internals::redis::keyspace::Job;
 use larsm::internals::redis::lobby::Lobby;
@@ -31,21 +31,33 @@ pub fn words(command: &str) -> Words {
     command.split(' ').map(str::to_owned).collect()
 }
 
+/// The last batch that a pipeline was in, in one shard of one era.
+#[derive(Clone, Debug)]
+pub struct Proposal {
+    pub era: Era,
+    pub shard: usize,
+    pub shards: usize,
+    pub id: CommandId,
+    pub is_ordered: bool,
+    /// The keys that its job names, and whether it has a write that names none.
+    pub keys: Vec<Vec<u8>>,
+    pub writes_all: bool,
+}
+
 /// One pipeline, and what came of it.
 #[derive(Clone, Debug)]
 pub struct Exchange {
     pub window: Window,
     pub replies: Vec<Reply>,
-    /// For each shard, the last batch that it was in, and whether that was ordered.
-    pub batches: Vec<Option<(CommandId, bool)>>,
+    pub batches: Vec<Proposal>,
 }
 
 struct Waiting {
     commands: usize,
     window: Window,
-    batches: Vec<Option<(CommandId, bool)>>,
+    batches: Vec<Proposal>,
     /// What had been learned in each shard.
-    learned: Vec<CommandSet>,
+    learned: Vec<((Era, usize), CommandSet)>,
 }
 
 #[derive(Default)]
@@ -138,7 +150,11 @@ impl commands::Host for Host {
 impl World {
     fn host(&mut self, node: usize) -> Host {
         let lobby = self.lobby(node);
-        Host { replicas: self.plan.replicas, lobby, uptime: Duration::from_micros(self.now) }
+        Host {
+            replicas: self.nodes[node].record().seat().replicas,
+            lobby,
+            uptime: Duration::from_micros(self.now),
+        }
     }
 
     pub fn add_client(&mut self, speaks_resp3: bool) -> ClientId {
@@ -146,13 +162,28 @@ impl World {
         ClientId(self.connections.len() - 1)
     }
 
-    pub fn watch_proposals(&mut self, shard: usize, replica: &SimReplica) {
-        for (client, id, is_ordered) in replica.proposed() {
-            if let Some(waiting) =
-                self.connections.get_mut(client.0).and_then(|it| it.waiting.as_mut())
-            {
-                waiting.batches[shard] = Some((id, is_ordered));
+    pub fn watch_proposals(&mut self, Place { node, shard }: Place, replica: &SimReplica) {
+        let (era, shards) = (replica.settings().era, self.nodes[node].shards.len());
+        for (client, job, id, is_ordered) in replica.proposed() {
+            let waiting = self.connections.get_mut(client.0).and_then(|it| it.waiting.as_mut());
+            let Some(Waiting { batches, .. }) = waiting else { continue };
+            if batches.iter().any(|it| (it.era, it.shard, it.id) == (era, shard, id)) {
+                continue;
             }
+            let writes = (0..job.len()).filter_map(|it| job.command(it)).filter(|it| it.0.writes());
+            let keys = writes.clone().flat_map(|(op, _, args)| op.keys.among(args)).map(Vec::from);
+            let writes_all =
+                writes.clone().any(|(op, _, args)| op.keys.among(args).next().is_none());
+            batches.retain(|it| (it.era, it.shard) != (era, shard));
+            batches.push(Proposal {
+                era,
+                shard,
+                shards,
+                id,
+                is_ordered,
+                keys: keys.collect(),
+                writes_all,
+            });
         }
     }
 
@@ -168,8 +199,7 @@ impl World {
         let commands = commands.inspect(|it| encode_command(it, &mut bytes)).count();
         let mut window = Window::open(self.next_moment());
         window.watch(&self.clocks, self.now);
-        let learned = self.ledgers.iter().map(|it| it.top().clone()).collect();
-        let waiting = Waiting { commands, window, learned, batches: vec![None; self.plan.shards] };
+        let waiting = Waiting { commands, window, learned: self.tops(), batches: Vec::new() };
         self.trace(format_args!(
             "{client:?} asks {commands} of replica {node} at moment {}",
             window.call
@@ -201,7 +231,7 @@ impl World {
             &self.connections[client.0]
             && failure.is_none()
         {
-            self.check_freshness(Place { node: *node, shard }, &waiting.learned[shard]);
+            self.check_freshness(Place { node: *node, shard }, &waiting.learned);
         }
         let (_, session) = self.connections[client.0].session.as_mut().expect("it is connected");
         session.job_done(ShardId(shard as u16), job, failure);
@@ -230,7 +260,8 @@ impl World {
                 reply => connection.replies.push(reply),
             }
         }
-        let (is_idle, is_lost) = (!session.awaits_jobs(), session.fault().is_some());
+        let (is_idle, is_lost) =
+            (!session.awaits_jobs(), session.fault().is_some() || session.is_closing());
         let is_over = is_idle && !session.is_blocked();
         connection.session = Some((node, session));
         if is_idle && is_lost {
@@ -238,6 +269,14 @@ impl World {
             self.close(client);
         } else if is_over {
             self.finish(client);
+        }
+    }
+
+    pub fn wake_sessions(&mut self, node: usize) {
+        for index in 0..self.connections.len() {
+            if self.connections[index].session.as_ref().is_some_and(|(to, _)| *to == node) {
+                self.advance_session(ClientId(index));
+            }
         }
     }
 

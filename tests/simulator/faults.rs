@@ -1,5 +1,7 @@
 //! What goes wrong, and the one limit on it: enough replicas always keep their state.
 
+use larsm::internals::membership::Role;
+
 use crate::clocks::{MS, Micros};
 use crate::network::Weather;
 use crate::node::Death;
@@ -32,9 +34,13 @@ pub enum Fault {
     AllDisksFail,
     FullDisks,
     StalledDisk,
+    Reconfigure,
+    /// A trap in a change.
+    AmbushChange,
 }
 
 impl Fault {
+    /// But for those that need stewards.
     #[rustfmt::skip]
     pub const ALL: [Self; 25] = [
         Self::Loss, Self::Duplication, Self::Reordering, Self::SlowLinks, Self::StalledLinks,
@@ -58,10 +64,12 @@ pub enum Trap {
     Append,
     Proposing,
     Learning,
+    Sealing,
+    Moving,
 }
 
 impl Trap {
-    pub const ALL: [(Self, &str); 9] = [
+    pub const ALL: [(Self, &str); 11] = [
         (Self::Formation, "crash in formation"),
         (Self::Opening, "crash in start-up"),
         (Self::Recovery, "crash in recovery"),
@@ -71,16 +79,12 @@ impl Trap {
         (Self::Append, "crash in an append"),
         (Self::Proposing, "crash on proposing"),
         (Self::Learning, "crash on learning"),
+        (Self::Sealing, "crash on sealing"),
+        (Self::Moving, "crash between eras"),
     ];
 }
 
 impl World {
-    /// Whether those that would be left still overlap every majority.
-    pub fn may_lose_state(&self, node: usize) -> bool {
-        let others = self.nodes.iter().enumerate().filter(|&(index, _)| index != node);
-        others.filter(|(_, it)| it.has_lost_state).count() < self.plan.replicas / 2
-    }
-
     fn may_crash(&self, node: usize) -> bool {
         self.plan.has_disk || self.may_lose_state(node)
     }
@@ -207,9 +211,13 @@ impl World {
                 (0..self.plan.replicas).for_each(|node| self.crash(node, death));
             }
             Fault::Ambush => {
-                let first = usize::from(self.nodes.iter().all(|it| it.has_served));
-                self.traps.push(Trap::ALL[self.random.usize(first..Trap::ALL.len())].0);
+                let first = usize::from(self.has_formed());
+                self.traps.push(Trap::ALL[self.random.usize(first..Trap::ALL.len() - 2)].0);
             }
+            Fault::AmbushChange => {
+                self.traps.push(if bits & 1 == 0 { Trap::Sealing } else { Trap::Moving })
+            }
+            Fault::Reconfigure => self.reconfigure_at_random(until),
             Fault::Wipe if self.may_lose_state(node) => {
                 self.wipe(node);
                 self.start_after(node, lasting / 4);
@@ -252,9 +260,11 @@ impl World {
 
     /// A damaged replica never founds a cluster, so this waits until there is one.
     fn damage(&mut self, node: usize, downtime: Micros) {
-        let place = Place { node, shard: self.random.usize(..self.plan.shards) };
+        let place = Place { node, shard: self.random.usize(..self.nodes[node].shards.len()) };
         if !self.plan.has_disk
-            || !self.nodes.iter().all(|it| it.has_served)
+            || !self.has_formed()
+            || !self.nodes[node].old_disks.is_empty()
+            || self.nodes[node].stored.as_ref().is_some_and(|it| it.role == Role::Removed)
             || !self.nodes[node].has_files
             || !self.shard(place).disk.0.borrow().is_sound()
         {
@@ -281,6 +291,7 @@ impl World {
             (node.paused_until, node.disk_stalled_until, node.disk_is_failing) = (0, 0, false);
             node.disk_full_until = 0;
         }
-        self.places().for_each(|place| self.wake(place, self.now));
+        self.all_places().into_iter().for_each(|place| self.wake(place, self.now));
+        (0..self.plan.replicas).for_each(|node| self.wake_steward(node, self.now));
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use larsm::internals::lattice::{CommandId, CommandSet, Lattice, Origin};
+use larsm::internals::lattice::{CommandId, CommandSet, Era, Lattice, Origin};
 
 use larsm::internals::replica::Phase;
 
@@ -27,6 +27,8 @@ pub struct Ledger {
     chain: Vec<CommandSet>,
     first_learned: BTreeMap<CommandId, Moment>,
     most_applied: CommandSet,
+    /// What is applied from now on is void.
+    is_sealed: bool,
     first_applied: BTreeMap<CommandId, Moment>,
     /// What the first replica to get there had after each number of cuts.
     digests: BTreeMap<u64, u64>,
@@ -45,6 +47,7 @@ impl Ledger {
             chain: vec![CommandSet::default()],
             first_learned: BTreeMap::new(),
             most_applied: CommandSet::default(),
+            is_sealed: false,
             first_applied: BTreeMap::new(),
             digests: BTreeMap::new(),
             seen: vec![None; replicas],
@@ -69,12 +72,16 @@ impl Ledger {
     /// Notes what a replica has applied, and says whether its ordered commands came out as others' did.
     pub fn watch_applied(&mut self, replica: &SimReplica, moment: Moment) -> bool {
         let (applied, digest) = (replica.cuts().applied(), replica.standing().digest);
-        if !self.most_applied.contains(applied) {
+        let applied = replica.sealed_set().unwrap_or(applied);
+        let was_sealed = self.is_sealed;
+        self.is_sealed |= replica.docket().is_sealed;
+        if !was_sealed && !self.most_applied.contains(applied) {
             self.first_applied
                 .extend(applied.view().difference(self.most_applied.view()).map(|id| (id, moment)));
             self.most_applied.join(applied);
         }
-        *self.digests.entry(digest.cuts).or_insert(digest.value) == digest.value
+        !replica.has_machine()
+            || *self.digests.entry(digest.cuts).or_insert(digest.value) == digest.value
     }
 
     /// Checks a replica after its turn, and says whether it learned anything.
@@ -147,25 +154,47 @@ impl Ledger {
 }
 
 impl World {
+    pub fn ledger(&mut self, era: Era, shard: usize) -> &mut Ledger {
+        self.ledgers.entry((era, shard)).or_insert_with(|| Ledger::new(self.plan.replicas))
+    }
+
+    pub fn ledger_is_sealed(&self) -> bool {
+        self.ledgers.range((self.operator.roster.era, 0)..).any(|(_, it)| it.is_sealed)
+    }
+
     /// Finds a forgotten vote at once, without waiting for a schedule that exploits it.
-    pub fn check_durability(&self, shard: usize) {
-        let top = self.ledgers[shard].top();
+    pub fn check_durability(&self, place: Place) {
+        let Some(own) = self.replica(place).map(|it| *it.settings()).filter(|it| !it.is_guest())
+        else {
+            return;
+        };
+        let Some(top) = self.ledgers.get(&(own.era, place.shard)).map(Ledger::top) else { return };
         let replicas =
-            (0..self.plan.replicas).filter_map(|node| self.replica(Place { node, shard }));
-        let ignorant = replicas
-            .filter(|it| it.phase() == Phase::Serving && !it.gla().accepted().contains(top));
-        if self.plan.checks_early && ignorant.count() > (self.plan.replicas - 1) / 2 {
+            (0..self.plan.replicas).filter_map(|node| self.replica(Place { node, ..place }));
+        let voters =
+            replicas.filter(|it| it.settings().era == own.era && it.phase() == Phase::Serving);
+        let ignorant = voters.filter(|it| !it.gla().accepted().contains(top));
+        if self.plan.checks_early && ignorant.count() > (own.replicas - 1) / 2 {
             violated(Check::Durability, format!("too few hold {top:x?}{}", self.summary()));
         }
     }
 
-    pub fn check_freshness(&self, place: Place, on_arrival: &CommandSet) {
-        if self.plan.checks_early
-            && self.replica(place).is_some_and(|it| !it.gla().learned().contains(on_arrival))
-        {
+    /// What has been learned in each shard of the latest era.
+    pub fn tops(&self) -> Vec<((Era, usize), CommandSet)> {
+        let latest = self.ledgers.range((self.operator.roster.era, 0)..);
+        latest.map(|(instance, ledger)| (*instance, ledger.top().clone())).collect()
+    }
+
+    pub fn check_freshness(&self, place: Place, on_arrival: &[((Era, usize), CommandSet)]) {
+        let Some(replica) = self.replica(place).filter(|_| self.plan.checks_early) else { return };
+        let own = (replica.settings().era, place.shard);
+        let lacks = |(instance, top): &&(_, CommandSet)| {
+            *instance == own && !replica.gla().learned().contains(top)
+        };
+        if let Some((_, top)) = on_arrival.iter().find(lacks) {
             violated(
                 Check::Freshness,
-                format!("{place} served without {on_arrival:x?}{}", self.summary()),
+                format!("{place} served without {top:x?}{}", self.summary()),
             );
         }
     }

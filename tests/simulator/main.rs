@@ -7,6 +7,7 @@ mod connection;
 mod disk;
 mod network;
 mod node;
+mod stewards;
 mod world;
 
 // What a seed does to them.
@@ -18,6 +19,7 @@ mod faults;
 mod forms;
 mod meaning;
 mod medley;
+mod operator;
 mod plan;
 mod run;
 mod traffic;
@@ -42,6 +44,7 @@ mod marking;
 mod mutations;
 mod ordered;
 mod overload;
+mod reconfiguring;
 mod regressions;
 mod round_trips;
 mod scenarios;

@@ -29,6 +29,8 @@ pub struct Route {
     free_at: Micros,
     /// Counts the connections made, so that a frame can be lost with its own.
     pub connection: u64,
+    /// Earlier ones were for another seat.
+    pub first_live_connection: u64,
     held: u8,
     last_arrival: Micros,
     pub payloads: u64,
@@ -144,16 +146,20 @@ impl World {
 
     pub fn on_arrival(&mut self, from: usize, to: Place, connection: u64, mail: Mail) {
         let is_current = self.route(from, to.node).connection == connection;
-        if self.nodes[to.node].linked[from] && (is_current || self.plan.frames_outlive_links) {
+        let is_live = connection >= self.route(from, to.node).first_live_connection;
+        if self.nodes[to.node].linked[from]
+            && is_live
+            && (is_current || self.plan.frames_outlive_links)
+        {
             self.post(to, mail);
         }
     }
 
     /// Tells one end that its link is up or down.
     pub fn tell_link(&mut self, node: usize, peer: usize, linked: bool) {
-        if self.nodes[node].is_running() {
+        if self.nodes[node].is_running() && (linked || self.nodes[node].linked[peer]) {
             self.nodes[node].linked[peer] = linked;
-            for shard in 0..self.plan.shards {
+            for shard in 0..self.nodes[node].shards.len() {
                 self.post(Place { node, shard }, Mail::Link(peer, linked));
             }
         }
@@ -164,9 +170,16 @@ impl World {
         self.schedule(self.now + wait, Event::Connect(a, b));
     }
 
+    pub fn dial_all(&mut self, node: usize) {
+        (0..self.plan.replicas).filter(|&peer| peer != node).for_each(|peer| self.dial(node, peer));
+    }
+
     pub fn on_connect(&mut self, a: usize, b: usize) {
         let (one, other) = (&self.nodes[a], &self.nodes[b]);
         if !one.is_running() || !other.is_running() || one.linked[b] && other.linked[a] {
+            return;
+        } else if !self.can_link(a, b) {
+            // Both dial again whenever that may have changed.
             return;
         }
         if self.route(a, b).cut_until.max(self.route(b, a).cut_until) > self.now {

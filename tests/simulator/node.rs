@@ -11,12 +11,15 @@ use larsm::internals::redis::lobby::Lobby;
 use std::task::{Context, Poll, Waker};
 
 use larsm::internals::base::rope::Rope;
-use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::lattice::Era;
+use larsm::internals::membership::{Record, Role};
 use larsm::internals::redis::commands::find_operation;
 use larsm::internals::redis::keyspace::{Job, Lookup, Store};
 use larsm::internals::replica::frames::Deframer;
 use larsm::internals::replica::message::ArchivedMessage;
-use larsm::internals::replica::{Completion, Now, Phase, Replica, Request, Settings};
+use larsm::internals::replica::{
+    Arrival, Completion, Docket, Estate, Now, Phase, Replica, Request, Settings,
+};
 use larsm::internals::storage::{self, Journal, Owner, ReadError};
 use larsm::{Failure, StateMachine};
 
@@ -26,6 +29,7 @@ use crate::disk::{OperationId, SimDisk};
 use crate::faults::Trap;
 use crate::network::messages;
 use crate::plan::Plan;
+use crate::stewards::Office;
 use crate::verdict::{Check, Coverage, violated};
 use crate::world::{Event, Place, World};
 
@@ -34,6 +38,8 @@ const REVIEW: Micros = 100 * MS;
 
 pub type SimReplica = Replica<Store, ClientId>;
 type Opening = Pin<Box<dyn Future<Output = Result<(SimReplica, Journal<SimDisk>), ReadError>>>>;
+
+type Fill = Box<dyn FnOnce(SimReplica) -> SimReplica>;
 
 pub enum Mail {
     Job(ClientId, Box<Job>, Micros),
@@ -64,8 +70,16 @@ pub struct Shard {
     is_review_due: Rc<Cell<bool>>,
     next_review: Micros,
     loaded: Option<Box<Loaded>>,
-    mail: Vec<Mail>,
+    pub mail: Vec<Mail>,
     tombstones: usize,
+    pub decree: Option<Docket>,
+    pub is_leaving: bool,
+}
+
+impl Shard {
+    pub fn take_replica(&mut self) -> Option<SimReplica> {
+        self.loaded.take().map(|it| it.replica)
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -84,6 +98,12 @@ pub struct Node {
     started: Micros,
     pub shards: Vec<Shard>,
     pub linked: Vec<bool>,
+    /// What its disk records, and what its shards run under.
+    pub stored: Option<Record>,
+    pub seated: Option<Record>,
+    pub office: Option<Office>,
+    /// Those of the shards that it had, until the record names the new ones.
+    pub old_disks: Vec<Rc<SimDisk>>,
     /// Whether its data directory says that every shard has files.
     pub has_files: bool,
     pub has_served: bool,
@@ -104,6 +124,19 @@ impl Node {
     pub fn new(plan: &Plan) -> Self {
         let shards = (0..plan.shards).map(|_| Shard::default()).collect();
         Self { shards, linked: vec![false; plan.replicas], ..Self::default() }
+    }
+
+    pub fn record(&self) -> &Record {
+        self.seated.as_ref().expect("it has been started")
+    }
+
+    pub fn on_stored(&mut self, record: Record) {
+        if self.stored.as_ref().is_some_and(|it| it.folder != record.folder) {
+            self.old_disks.clear();
+        }
+        self.has_lost_state |= record.role == Role::Latecomer
+            && self.stored.as_ref().is_none_or(|it| it.seat() != record.seat());
+        self.stored = Some(record);
     }
 
     pub fn is_running(&self) -> bool {
@@ -145,7 +178,7 @@ impl World {
     }
 
     pub fn replica(&self, place: Place) -> Option<&SimReplica> {
-        self.shard(place).loaded.as_ref().map(|it| &it.replica)
+        self.nodes[place.node].shards.get(place.shard)?.loaded.as_ref().map(|it| &it.replica)
     }
 
     pub fn post(&mut self, place: Place, mail: Mail) {
@@ -155,13 +188,23 @@ impl World {
     }
 
     pub fn lobby(&mut self, node: usize) -> Arc<Lobby> {
-        let shards = self.plan.shards as u16;
-        Arc::clone(self.nodes[node].lobby.get_or_insert_with(|| Lobby::new(shards)))
+        Arc::clone(self.nodes[node].lobby.as_ref().expect("it has been started"))
     }
 
-    fn blank_maker(&mut self, place: Place) -> impl FnMut() -> SimReplica + use<> {
+    fn new_store(&mut self, place: Place) -> Rc<dyn Fn() -> Store> {
         let (shard, lobby) = (ShardId(place.shard as u16), self.lobby(place.node));
-        let (plan, me) = (&self.plan, ReplicaIndex(place.node as u8));
+        let (hash_seed, lookup) =
+            (self.plan.seed, self.nodes[place.node].lookup.unwrap_or(find_operation));
+        Rc::new(move || new_store(hash_seed).looking_up(lookup).placed(shard, &lobby.audiences))
+    }
+
+    /// `fill` gives the first replica that it makes a state.
+    fn blank_maker(
+        &mut self,
+        place: Place,
+        mut fill: Option<Fill>,
+    ) -> impl FnMut() -> SimReplica + use<> {
+        let (plan, seat) = (&self.plan, self.nodes[place.node].record().seat());
         let settings = Settings {
             history_bytes: plan.history_bytes,
             unlearned_bytes: plan.unlearned_bytes,
@@ -169,29 +212,28 @@ impl World {
             crowd: plan.crowd,
             bystander_ms: plan.bystander_ms,
             bulk_bytes: plan.bulk_bytes,
-            ..Settings::new(me, plan.replicas, plan.has_disk, plan.request_timeout_ms)
+            ..Settings::new(seat.me, seat.replicas, plan.has_disk, plan.request_timeout_ms)
+                .seated(seat)
         };
-        let (hash_seed, mut entropy) = (plan.seed, self.random.fork());
-        let lookup = self.nodes[place.node].lookup.unwrap_or(find_operation);
-        let restored = self.nodes[place.node].restored.as_mut();
-        let mut restored =
-            restored.and_then(|(stores, seed)| Some((stores[place.shard].take()?, *seed)));
+        let (factory, mut entropy) = (self.new_store(place), self.random.fork());
         move || {
-            let place = {
-                let lobby = Arc::clone(&lobby);
-                move |store: Store| store.placed(shard, &lobby.audiences)
-            };
-            let restored = restored.take().map(|(store, seed)| (place(store), seed));
-            let factory = Rc::new(move || place(new_store(hash_seed).looking_up(lookup)));
-            let blank = Replica::blank(settings, factory, entropy.u64(..));
-            restored.into_iter().fold(blank, |blank, (store, seed)| blank.seeded(store, seed))
+            let blank = Replica::blank(settings, Rc::clone(&factory), entropy.u64(..));
+            fill.take().into_iter().fold(blank, |blank, fill| fill(blank))
         }
     }
 
-    fn open(&mut self, place: Place, disk: Rc<SimDisk>) -> Opening {
-        let (blank, min_log_bytes) = (self.blank_maker(place), self.plan.min_log_bytes);
+    fn restored(&mut self, place: Place) -> Option<Fill> {
+        let (shard, lobby) = (ShardId(place.shard as u16), self.lobby(place.node));
+        let (stores, seed) = self.nodes[place.node].restored.as_mut()?;
+        let (store, seed) = (stores[place.shard].take()?.placed(shard, &lobby.audiences), *seed);
+        Some(Box::new(move |blank| blank.seeded(store, seed)))
+    }
+
+    fn open(&mut self, place: Place, disk: Rc<SimDisk>, fill: Option<Fill>) -> Opening {
+        let (blank, min_log_bytes) = (self.blank_maker(place, fill), self.plan.min_log_bytes);
         let owner = Owner((place.node * 100 + place.shard) as u64);
-        let has_files = self.nodes[place.node].has_files;
+        let has_files =
+            self.nodes[place.node].has_files && self.nodes[place.node].old_disks.is_empty();
         let is_review_due = Rc::clone(&self.shard(place).is_review_due);
         Box::pin(async move {
             let (mut replica, mut journal, _) =
@@ -217,22 +259,43 @@ impl World {
     /// The files that a start would read, found by starting on a copy.
     pub fn needed_files(&mut self, place: Place) -> Vec<String> {
         let copy = Rc::new(SimDisk(self.shard(place).disk.0.borrow().copy().into()));
-        drop(self.open(place, Rc::clone(&copy)).as_mut().poll(&mut context()));
+        drop(self.open(place, Rc::clone(&copy), None).as_mut().poll(&mut context()));
         copy.0.borrow().files_read().to_vec()
     }
 
     pub fn start(&mut self, node: usize) {
-        if !self.nodes[node].is_stopped() {
+        let it = &self.nodes[node];
+        if !it.is_stopped() || it.stored.as_ref().is_some_and(|it| it.role == Role::Removed) {
             return;
         }
         self.trace(format_args!("replica {node} starts"));
-        (self.nodes[node].stage, self.nodes[node].started) = (Stage::Opening, self.now);
-        for place in (0..self.plan.shards).map(|shard| Place { node, shard }) {
+        // Its files fit the config that they were made under.
+        let made_under = self.nodes[node]
+            .seated
+            .clone()
+            .map(|it| Record { life: self.first_record(node).life, ..it });
+        let record = self.nodes[node]
+            .stored
+            .clone()
+            .or(made_under)
+            .unwrap_or_else(|| self.first_record(node));
+        let (it, shards) = (&mut self.nodes[node], record.roster.shape.shards);
+        it.shards.resize_with(shards.into(), Shard::default);
+        it.lobby = Some(Lobby::new(shards).resharded(record.folder, shards));
+        (it.seated, it.started) = (Some(record), self.now);
+        let fills = (0..shards.into()).map(|shard| self.restored(Place { node, shard })).collect();
+        self.open_shards(node, fills);
+    }
+
+    fn open_shards(&mut self, node: usize, fills: Vec<Option<Fill>>) {
+        self.nodes[node].stage = Stage::Opening;
+        for (shard, fill) in fills.into_iter().enumerate() {
+            let place = Place { node, shard };
             if self.plan.has_disk {
-                let opening = self.open(place, Rc::clone(&self.shard(place).disk));
+                let opening = self.open(place, Rc::clone(&self.shard(place).disk), fill);
                 self.shard_mut(place).opening = Some(opening);
             } else {
-                let replica = self.blank_maker(place)();
+                let replica = self.blank_maker(place, fill)();
                 self.shard_mut(place).loaded =
                     Some(Box::new(Loaded { replica, journal: None, next_mark: 0, next_review: 0 }));
             }
@@ -240,12 +303,66 @@ impl World {
         }
     }
 
+    /// Deals the old shards' estates out to the new ones, and gives those their files.
+    pub fn build_shards(&mut self, node: usize, estates: Option<Vec<Estate>>) {
+        let shards = self.nodes[node].shards.len();
+        let (Some(estates), Arrival::Heir(lineage)) =
+            (estates, self.nodes[node].record().arrival())
+        else {
+            return self.open_shards(node, (0..shards).map(|_| None).collect());
+        };
+        let mut stores: Vec<_> =
+            (0..shards).map(|shard| self.new_store(Place { node, shard })()).collect();
+        let standings: Vec<_> = estates.iter().map(|it| it.standing).collect();
+        for (shard, chunk) in estates.into_iter().flat_map(|it| it.parts) {
+            stores[shard].restore(&chunk).unwrap_or_else(|error| violated(Check::Storage, error));
+        }
+        let fill = |store| {
+            let standings = standings.clone();
+            Some(Box::new(move |blank: SimReplica| blank.inheriting(store, &standings, lineage))
+                as Fill)
+        };
+        self.open_shards(node, stores.into_iter().map(fill).collect());
+    }
+
+    pub fn take_seat(&mut self, node: usize) {
+        self.leave_seat(node);
+        let it = &mut self.nodes[node];
+        let (seat, arrival) = (it.record().seat(), it.record().arrival());
+        it.stage = Stage::Running;
+        for shard in &mut it.shards {
+            let replica = &mut shard.loaded.as_mut().expect("it is open").replica;
+            let was_seated = replica.settings().seat() == seat;
+            replica.enter(seat, arrival);
+            shard.decree = None;
+            if !was_seated && seat.era > Era::FIRST && matches!(arrival, Arrival::Heir(_)) {
+                self.coverage.hit(if replica.has_machine() {
+                    "heir in place"
+                } else {
+                    "heir by copy"
+                });
+            }
+        }
+        self.coverage.add(
+            "latecomer",
+            (seat.era > Era::FIRST && it.record().role == Role::Latecomer).into(),
+        );
+        (0..it.shards.len()).for_each(|shard| self.wake(Place { node, shard }, self.now));
+        self.dial_all(node);
+    }
+
     pub fn stop(&mut self, node: usize, death: Death) {
         self.trace(format_args!("replica {node} dies: {death:?}"));
         self.fail_requests(node);
         self.drop_connections(node);
-        for shard in 0..self.plan.shards {
-            self.ledgers[shard].on_stopped(node);
+        self.close_office(node, death);
+        self.ledgers.values_mut().for_each(|it| it.on_stopped(node));
+        let it = &mut self.nodes[node];
+        if !it.old_disks.is_empty() {
+            it.shards =
+                it.old_disks.drain(..).map(|disk| Shard { disk, ..Shard::default() }).collect();
+        }
+        for shard in 0..it.shards.len() {
             let shard = &mut self.nodes[node].shards[shard];
             if let Some(loaded) = shard.loaded.take() {
                 count_work(&loaded.replica, &mut self.coverage);
@@ -257,7 +374,14 @@ impl World {
             }
         }
         let it = &mut self.nodes[node];
-        it.has_lost_state |= !self.plan.has_disk && it.is_running();
+        it.has_lost_state |=
+            !self.plan.has_disk && !it.is_stopped() && (it.is_running() || it.has_served);
+        if self.plan.has_disk {
+            it.seated = it.stored.clone().or(it.seated.take());
+        } else {
+            it.stored.take_if(|it| it.role != Role::Removed);
+            it.seated = None;
+        }
         (it.stage, it.run, it.paused_until) = (Stage::Stopped, it.run + 1, 0);
         for peer in 0..self.plan.replicas {
             // After a power cut nobody is told.
@@ -270,7 +394,7 @@ impl World {
     /// Answers a dying replica's clients as if their requests had timed out. A real client would be
     /// told nothing, so this binds the replica to more, and leaves the checker far less to guess.
     fn fail_requests(&mut self, node: usize) {
-        let places = (0..self.plan.shards).map(|shard| Place { node, shard });
+        let places = (0..self.nodes[node].shards.len()).map(|shard| Place { node, shard });
         for place in places.clone() {
             if let Some(loaded) = &mut self.shard_mut(place).loaded {
                 loaded.replica.advance(Now { monotonic_ms: 1 << 50, wall_ms: 0 });
@@ -302,7 +426,7 @@ impl World {
         self.trace(format_args!("replica {node} is wiped"));
         let it = &mut self.nodes[node];
         it.shards.iter().for_each(|shard| shard.disk.0.borrow_mut().wipe());
-        (it.has_files, it.has_lost_state) = (false, true);
+        (it.has_files, it.has_lost_state, it.stored, it.seated) = (false, true, None, None);
     }
 
     pub fn on_disk_done(&mut self, place: Place, operation: OperationId) {
@@ -311,7 +435,8 @@ impl World {
             let at = node.disk_stalled_until;
             return self.schedule(at, Event::DiskDone(place, operation));
         }
-        let mut directory = node.shards[place.shard].disk.0.borrow_mut();
+        let Some(shard) = node.shards.get(place.shard) else { return };
+        let mut directory = shard.disk.0.borrow_mut();
         if std::mem::take(&mut node.disk_is_failing) {
             directory.fail(operation, &mut self.random);
         } else {
@@ -324,7 +449,9 @@ impl World {
 
     pub fn turn(&mut self, place: Place) {
         let node = &self.nodes[place.node];
-        if node.disk_full_until <= self.now {
+        if place.shard >= node.shards.len() {
+            return;
+        } else if node.disk_full_until <= self.now {
             self.shard(place).disk.0.borrow_mut().capacity = None;
         }
         let outcome = match node.stage {
@@ -370,12 +497,15 @@ impl World {
             }));
         }
         let node = &mut self.nodes[place.node];
-        if node.shards.iter().all(|it| it.loaded.is_some()) {
-            (node.stage, node.has_files) = (Stage::Running, true);
-            (0..self.plan.shards).for_each(|shard| self.wake(Place { shard, ..place }, self.now));
-            for peer in (0..self.plan.replicas).filter(|&peer| peer != place.node) {
-                self.dial(place.node, peer);
-            }
+        if !node.shards.iter().all(|it| it.loaded.is_some()) {
+            return Ok(());
+        } else if node.office.is_none() {
+            node.has_files = true;
+            self.take_seat(place.node);
+            self.open_office(place.node);
+        } else if !node.office.as_ref().is_some_and(Office::is_storing) {
+            let record = node.record().clone();
+            self.store_record(place.node, record);
         }
         Ok(())
     }
@@ -386,19 +516,22 @@ impl World {
             monotonic_ms: (self.now - started) / MS,
             wall_ms: self.clocks.read(place.node, self.now),
         };
+        let indexes: Vec<_> =
+            (0..self.plan.replicas).map(|peer| self.index_at(place.node, peer)).collect();
         let shard = &mut self.nodes[place.node].shards[place.shard];
         let mut loaded = shard.loaded.take().expect("a running shard is loaded");
         let replica = &mut loaded.replica;
-        let next_id = replica.next_command_id();
+        let (next_id, was_sealed) = (replica.next_command_id(), replica.docket().is_sealed);
+        replica.set_decree(shard.decree.clone());
         for mail in shard.mail.drain(..) {
             match mail {
                 Mail::Job(client, job, arrived) => {
                     replica.submit(Request::Update(job), client, (arrived - started) / MS)
                 }
-                Mail::Link(peer, linked) => replica.set_link(ReplicaIndex(peer as u8), linked),
-                Mail::Part(from) => replica.receive_part(ReplicaIndex(from as u8), now),
+                Mail::Link(peer, linked) => replica.set_link(indexes[peer], linked),
+                Mail::Part(from) => replica.receive_part(indexes[from], now),
                 Mail::Frames(from, bytes) => {
-                    let (mut frames, from) = (Deframer::default(), ReplicaIndex(from as u8));
+                    let (mut frames, from) = (Deframer::default(), indexes[from]);
                     let (first, rest) = bytes.split_at(self.random.usize(..=bytes.len()));
                     for piece in [first, rest] {
                         let fed = frames.feed(piece, |body| replica.receive(from, body, now));
@@ -407,13 +540,20 @@ impl World {
                 }
             }
         }
+        if shard.is_leaving {
+            replica.dismiss_requests(Failure::Loading);
+        }
         replica.advance(now);
-        self.watch_proposals(place.shard, replica);
+        self.watch_proposals(place, replica);
         let written = loaded.write_to_disk(self.now, now);
         self.watch(place, &loaded.replica);
         if loaded.replica.next_command_id().counter > next_id.counter {
             self.trip(place.node, Trap::Proposing);
         }
+        if loaded.replica.docket().is_sealed && !was_sealed {
+            self.trip(place.node, Trap::Sealing);
+        }
+        self.tell_steward(place, || loaded.replica.footing());
         if written.is_ok() {
             self.transmit(place, &mut loaded.replica);
         }
@@ -422,10 +562,14 @@ impl World {
         let halt = loaded.replica.halted();
         self.shard_mut(place).loaded = Some(loaded);
         written?;
-        self.check_durability(place.shard);
+        self.check_durability(place);
         self.deliver_completions(place);
-        let node = &mut self.nodes[place.node];
-        if (node.has_lost_state || !node.has_served) && node.is_in(Phase::Serving) {
+        // A handover may already have named its earlier life.
+        let node = &self.nodes[place.node];
+        let is_back =
+            || node.record().roster.era == self.operator.roster.era && !self.ledger_is_sealed();
+        if (node.has_lost_state || !node.has_served) && node.is_in(Phase::Serving) && is_back() {
+            let node = &mut self.nodes[place.node];
             self.coverage.add("recovery", node.has_lost_state.into());
             (node.has_served, node.has_lost_state) = (true, false);
         }
@@ -436,12 +580,14 @@ impl World {
     }
 
     fn watch(&mut self, place: Place, replica: &SimReplica) {
-        self.watch_proposals(place.shard, replica);
-        let moment = self.next_moment();
-        if !self.ledgers[place.shard].watch_applied(replica, moment) && self.plan.checks_digests {
+        self.watch_proposals(place, replica);
+        let (moment, era, run) =
+            (self.next_moment(), replica.settings().era, self.nodes[place.node].run);
+        if !self.ledger(era, place.shard).watch_applied(replica, moment) && self.plan.checks_digests
+        {
             violated(Check::Agreement, format!("{place} ran ordered commands with other results"));
         }
-        if self.ledgers[place.shard].watch(place, self.nodes[place.node].run, replica, moment) {
+        if self.ledger(era, place.shard).watch(place, run, replica, moment) {
             self.trip(place.node, Trap::Learning);
         } else if replica.machine().query(&()).tombstones < self.shard(place).tombstones {
             self.coverage.hit("collection");
@@ -469,7 +615,7 @@ impl World {
                     break;
                 }
                 let mut frames = Rope::default();
-                replica.poll_transmit(ReplicaIndex(to as u8), &mut frames);
+                replica.poll_transmit(self.index_at(place.node, to), &mut frames);
                 let bytes = frames.to_vec();
                 if bytes.is_empty() {
                     break;

@@ -4,11 +4,14 @@ use std::ops::RangeInclusive;
 
 use fastrand::Rng;
 use larsm::internals::lattice::ReplicaIndex;
+use larsm::internals::membership::Patience;
 use larsm::internals::replica::Settings;
 
 use crate::clocks::{MS, Micros};
 use crate::commands::{COMMANDS, Family};
 use crate::faults::Fault;
+
+const MAX_MACHINES: usize = 8;
 
 #[derive(Clone, Debug)]
 pub struct Plan {
@@ -20,8 +23,12 @@ pub struct Plan {
     /// Whether to stop at once where replicas get different results from an ordered command.
     pub checks_digests: bool,
 
+    /// The machines. All but the last `spares` found the cluster, with so many shards.
     pub replicas: usize,
+    pub spares: usize,
     pub shards: usize,
+    /// Without it no steward runs, and the members and shards stay as they are.
+    pub patience: Option<Patience>,
     pub has_disk: bool,
     pub request_timeout_ms: u64,
     pub history_bytes: usize,
@@ -74,7 +81,9 @@ impl Plan {
             checks_early: true,
             checks_digests: true,
             replicas,
+            spares: 0,
             shards: 1,
+            patience: None,
             has_disk,
             request_timeout_ms: shipped.request_timeout_ms,
             history_bytes: shipped.history_bytes,
@@ -104,9 +113,30 @@ impl Plan {
         }
     }
 
+    /// Half of the seeds change the members and the shards too, among their other faults.
+    pub fn draw(seed: u64) -> Self {
+        let (plan, random) = (Self::draw_theme(seed), &mut Rng::with_seed(!seed));
+        if random.bool() {
+            return plan;
+        }
+        let spares = random.usize(..=3).min(MAX_MACHINES - plan.replicas);
+        let changes = std::iter::repeat_n(Fault::Reconfigure, 1 + plan.faults.len() / 3);
+        let traps = std::iter::repeat_n(Fault::AmbushChange, random.usize(..3));
+        let (newcomer_ms, straggler_ms) =
+            (pick(random, &[0, 20, 5000]), pick(random, &[0, 5, 100]));
+        Self {
+            replicas: plan.replicas + spares,
+            spares,
+            patience: Some(Patience { newcomer_ms, straggler_ms }),
+            faults: plan.faults.iter().copied().chain(changes).chain(traps).collect(),
+            fault_count: plan.fault_count + 4,
+            ..plan
+        }
+    }
+
     /// Half of the seeds dwell on one part of the protocol, whose bugs take several faults that
     /// would seldom meet by chance.
-    pub fn draw(seed: u64) -> Self {
+    fn draw_theme(seed: u64) -> Self {
         use Fault::*;
         let random = &mut Rng::with_seed(seed);
         let mut plan = Self::draw_any(seed, random);

@@ -52,7 +52,7 @@ fn serve_clients(world: &mut World, workload: &mut Workload, limit: Micros, may_
 }
 
 fn storm(world: &mut World) -> Workload {
-    for node in 0..world.plan.replicas {
+    for node in world.members() {
         let wait = world.spread(world.plan.max_dial);
         world.start_after(node, wait);
     }
@@ -97,25 +97,29 @@ fn calm(world: &mut World, workload: &mut Workload) {
         violated(Check::Progress, format!("a client is never answered{}", world.summary()));
     }
     serve_without_the_dead(world);
+    world.await_last_change();
     world.await_service();
     world.await_delayed_frames();
     world.outlive_deadlines();
     world.await_rest();
 
     // Nothing has read the expired keys, so whatever is still held must be there to be read.
+    let members = world.members();
     let held = |shard| {
-        world.replica(Place { node: 0, shard }).map_or(0, |it| it.machine().table(Db::FIRST).live())
+        world
+            .replica(Place { node: members[0], shard })
+            .map_or(0, |it| it.machine().table(Db::FIRST).live())
     };
-    let (held, activity): (usize, _) = ((0..world.plan.shards).map(held).sum(), world.activity());
+    let (held, activity): (usize, _) = ((0..world.shards()).map(held).sum(), world.activity());
     let reads = workload.author.read_everything();
-    let first = read(world, 0, &reads);
-    for node in 1..world.plan.replicas {
+    let first = read(world, members[0], &reads);
+    for &node in &members[1..] {
         if read(world, node, &reads).replies != first.replies {
-            violated(Check::Agreement, format!("replicas 0 and {node} hold different values"));
+            violated(Check::Agreement, format!("replica {node} holds other values than the first"));
         }
     }
     workload.history.record(reads, first);
-    let listed = world.insist(0, "KEYS *").as_array().map_or(0, <[Reply]>::len);
+    let listed = world.insist(members[0], "KEYS *").as_array().map_or(0, <[Reply]>::len);
     if listed != held {
         violated(Check::Tidiness, format!("{held} keys were held, of which {listed} can be read"));
     }
@@ -127,18 +131,19 @@ fn calm(world: &mut World, workload: &mut Workload) {
 
 /// If only a minority is dead or without state, the others must serve without waiting for it.
 fn serve_without_the_dead(world: &mut World) {
-    let absent = world.nodes.iter().filter(|it| it.is_stopped() || it.has_lost_state).count();
-    let dead: Vec<_> =
-        (0..world.plan.replicas).filter(|&it| world.nodes[it].is_stopped()).collect();
+    let members = world.members();
+    let dead: Vec<_> = members.iter().copied().filter(|&it| world.nodes[it].is_stopped()).collect();
+    let absent = members.iter().filter(|&it| dead.contains(it) || world.nodes[*it].has_lost_state);
     if dead.is_empty()
-        || 2 * absent >= world.plan.replicas
-        || !world.nodes.iter().all(|it| it.has_served)
+        || 2 * absent.count() >= members.len()
+        || !world.has_formed()
+        || world.may_change()
     {
         return;
     }
     world.coverage.hit("service with a minority dead");
     dead.iter().for_each(|&node| world.nodes[node].run += 1);
-    for node in (0..world.plan.replicas).filter(|it| !dead.contains(it)) {
+    for &node in members.iter().filter(|it| !dead.contains(it)) {
         world.insist(node, "MSET {a}probe 1 {b}probe 1 {c}probe 1");
     }
 }
@@ -165,7 +170,8 @@ fn check_ballast(world: &mut World, count: usize) {
     let keys =
         words(&(0..count).map(ballast_key).fold("EXISTS".to_owned(), |all, key| all + " " + &key));
     if count > 0
-        && world.insist(world.plan.replicas - 1, &keys.join(" ")) != Reply::Integer(count as i64)
+        && world.insist(*world.members().last().unwrap(), &keys.join(" "))
+            != Reply::Integer(count as i64)
     {
         violated(Check::Linearizability, "keys that nobody touched are gone");
     }

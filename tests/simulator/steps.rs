@@ -9,7 +9,7 @@ use porcupine_rs::Operation;
 
 use crate::clocks::Window;
 use crate::commands::Command;
-use crate::connection::Exchange;
+use crate::connection::{Exchange, Proposal};
 use crate::meaning::{Change, Deed, Key, Meaning, Op, Query};
 use crate::model::{Action, Fate, KeyPair, Ops, Position, Step};
 use crate::values::plain;
@@ -110,9 +110,14 @@ impl<'a> Steps<'a> {
     /// What became of a write without an answer, if it was applied at all. Leaving it open for ever,
     /// as a client must, would be both weaker and far slower to check.
     fn fate(&self, key: Key, exchange: &Exchange) -> Option<Fate> {
-        let shard = ShardId::of_key(key.name().as_bytes(), self.world.plan.shards as u16).get();
-        let (id, is_ordered) = exchange.batches[shard]?;
-        Some(Fate { applied: self.world.ledgers[shard].first_applied(id)?, is_ordered, id })
+        let name = key.name().as_bytes();
+        let is_home = |it: &&Proposal| ShardId::of_key(name, it.shards as u16).get() == it.shard;
+        // Its job may have ended in one era, and another of the pipeline have gone on to the next.
+        let writes_it = |it: &Proposal| it.writes_all || it.keys.iter().any(|it| it == name);
+        let proposals = exchange.batches.iter().filter(is_home);
+        let &Proposal { era, shard, id, is_ordered, .. } =
+            proposals.max_by_key(|it| (writes_it(it), it.era))?;
+        Some(Fate { applied: self.world.ledgers[&(era, shard)].first_applied(id)?, is_ordered, id })
     }
 
     fn all_keys(&self) -> impl Iterator<Item = Key> + use<> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use larsm::internals::lattice::Era;
 use larsm::internals::redis::keyspace::Kind;
 use larsm::internals::storage::backup::BackupWriter;
 use larsm::internals::tools::client::Reply;
@@ -33,6 +34,9 @@ struct Scan {
 }
 
 struct Export {
+    /// It must not change meanwhile, as `larsm backup` checks.
+    node: usize,
+    era: Era,
     shard: usize,
     index: u64,
     file: BackupWriter<Vec<u8>>,
@@ -140,7 +144,7 @@ impl Workload {
             return;
         }
         if !matches!(client.task, Some(Task::Export(_))) && world.random.u8(..3) == 0 {
-            client.node = world.random.usize(..world.plan.replicas);
+            client.node = world.any_replica();
         }
         let (id, node) = (client.id, client.node);
         if !world.nodes[node].is_running()
@@ -213,7 +217,14 @@ impl Workload {
                 }
                 "larsm.export" if std::mem::take(&mut self.may_export) => {
                     let file = BackupWriter::new(Vec::new(), 7);
-                    return Task::Export(Export { shard: 0, index: 0, file, window: None });
+                    return Task::Export(Export {
+                        node,
+                        era: world.nodes[node].record().roster.era,
+                        shard: 0,
+                        index: 0,
+                        file,
+                        window: None,
+                    });
                 }
                 "larsm.export" => {}
                 // A WATCH ends a round, and a write that timed out may come after later rounds.
@@ -298,7 +309,12 @@ impl Workload {
                     }
                     None => (export.shard, export.index) = (export.shard + 1, 0),
                 }
-                if export.shard < world.plan.shards {
+                let roster = world.nodes[export.node]
+                    .seated
+                    .as_ref()
+                    .map(|it| &it.roster)
+                    .filter(|it| it.era == export.era)?;
+                if export.shard < roster.shape.shards.into() {
                     return Some(Task::Export(Export { window: Some(window), ..export }));
                 }
                 world.coverage.hit("larsm.export");

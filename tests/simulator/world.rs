@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
 use fastrand::Rng;
+use larsm::internals::lattice::Era;
+use larsm::internals::membership::Report;
 
 use crate::clocks::{Clocks, MS, Micros, Moment};
 use crate::connection::{ClientId, Connection, Exchange};
@@ -12,7 +14,9 @@ use crate::faults::Trap;
 use crate::ledger::Ledger;
 use crate::network::{Route, Weather};
 use crate::node::{Mail, Node};
+use crate::operator::{MOST_SHARDS, Operator};
 use crate::plan::Plan;
+use crate::stewards::shape;
 use crate::verdict::Coverage;
 
 /// One shard of one replica.
@@ -35,6 +39,9 @@ pub enum Event {
     Closed { node: usize, peer: usize, connection: u64 },
     DiskDone(Place, OperationId),
     Start { node: usize, run: u64 },
+    Steward { node: usize, run: u64 },
+    Stored { node: usize, run: u64 },
+    Letter(usize, Box<Report>),
 }
 
 pub struct World {
@@ -44,8 +51,10 @@ pub struct World {
     moment: Moment,
     events: BTreeMap<(Micros, u64), Event>,
     scheduled: u64,
-    /// When each shard next takes a turn.
+    /// When each shard next takes a turn, with so many places for each replica.
     turns: Vec<Micros>,
+    most_shards: usize,
+    pub operator: Operator,
     pub nodes: Vec<Node>,
     pub routes: Vec<Route>,
     pub weather: Weather,
@@ -57,7 +66,8 @@ pub struct World {
     pub clocks: Clocks,
     pub connections: Vec<Connection>,
     pub finished: VecDeque<(ClientId, Exchange)>,
-    pub ledgers: Vec<Ledger>,
+    /// By era and shard.
+    pub ledgers: BTreeMap<(Era, usize), Ledger>,
     pub coverage: Coverage,
     /// Of every frame and when it was sent.
     pub digest: u64,
@@ -67,13 +77,16 @@ impl World {
     /// With every replica stopped and empty.
     pub fn new(plan: Plan) -> Self {
         let (replicas, shards) = (plan.replicas, plan.shards);
+        let most_shards = plan.patience.map_or(shards, |_| shards.max(MOST_SHARDS));
         Self {
             random: Rng::with_seed(plan.seed).fork(),
             now: 0,
             moment: 0,
             events: BTreeMap::new(),
             scheduled: 0,
-            turns: vec![Micros::MAX; replicas * shards],
+            turns: vec![Micros::MAX; replicas * most_shards],
+            most_shards,
+            operator: Operator::new(shape(0..replicas - plan.spares, shards)),
             nodes: (0..replicas).map(|_| Node::new(&plan)).collect(),
             routes: vec![Route::default(); replicas * replicas],
             weather: Weather::default(),
@@ -84,7 +97,7 @@ impl World {
             clocks: Clocks::new(replicas),
             connections: Vec::new(),
             finished: VecDeque::new(),
-            ledgers: (0..shards).map(|_| Ledger::new(replicas)).collect(),
+            ledgers: BTreeMap::new(),
             coverage: Coverage::default(),
             digest: 0,
             plan,
@@ -108,9 +121,20 @@ impl World {
         self.random.u64(limit / 2..=limit)
     }
 
+    /// Those of the members.
     pub fn places(&self) -> impl Iterator<Item = Place> + use<> {
-        let shards = self.plan.shards;
-        (0..self.turns.len()).map(move |it| Place { node: it / shards, shard: it % shards })
+        let shards = self.shards();
+        self.members()
+            .into_iter()
+            .flat_map(move |node| (0..shards).map(move |shard| Place { node, shard }))
+    }
+
+    /// Those that any replica has now.
+    pub fn all_places(&self) -> Vec<Place> {
+        let of = |(node, it): (usize, &Node)| {
+            (0..it.shards.len()).map(move |shard| Place { node, shard })
+        };
+        self.nodes.iter().enumerate().flat_map(of).collect()
     }
 
     pub fn schedule(&mut self, at: Micros, event: Event) {
@@ -119,7 +143,7 @@ impl World {
     }
 
     pub fn wake(&mut self, place: Place, at: Micros) {
-        let turn = &mut self.turns[place.node * self.plan.shards + place.shard];
+        let turn = &mut self.turns[place.node * self.most_shards + place.shard];
         *turn = at.min(*turn);
     }
 
@@ -143,7 +167,7 @@ impl World {
             return false;
         }
         self.turns[first] = Micros::MAX;
-        self.turn(Place { node: first / self.plan.shards, shard: first % self.plan.shards });
+        self.turn(Place { node: first / self.most_shards, shard: first % self.most_shards });
         true
     }
 
@@ -163,7 +187,10 @@ impl World {
             }
             Event::DiskDone(place, operation) => self.on_disk_done(place, operation),
             Event::Start { node, run } if self.nodes[node].run == run => self.start(node),
-            Event::Start { .. } => {}
+            Event::Steward { node, run } if self.nodes[node].run == run => self.steward_turn(node),
+            Event::Stored { node, run } if self.nodes[node].run == run => self.on_stored(node),
+            Event::Start { .. } | Event::Steward { .. } | Event::Stored { .. } => {}
+            Event::Letter(to, report) => self.on_letter(to, *report),
         }
     }
 
@@ -192,11 +219,11 @@ impl World {
 
     pub fn total_coverage(&self) -> Coverage {
         let mut total = self.coverage.clone();
-        for place in self.places() {
+        for place in self.all_places() {
             total.merge(&self.shard(place).disk.0.borrow().coverage);
             self.replica(place).into_iter().for_each(|it| crate::node::count_work(it, &mut total));
         }
-        self.ledgers.iter().for_each(|it| total.add("retirement", it.retirements));
+        self.ledgers.values().for_each(|it| total.add("retirement", it.retirements));
         total
     }
 }

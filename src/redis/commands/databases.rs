@@ -26,13 +26,25 @@ pub const GROUP: Group = Group { title: "Databases", name: "generic", commands: 
     change("swapdb", 3, "index index", "Swaps two databases that lie whole in one shard.", swapdb).routed(Named(swapped_shard)),
 ] };
 
-/// A cursor is a position, then eight bits of shard.
+/// A cursor is a position, and then 16 bits that count through the shards of every shard count.
+fn scan_cursor(position: u64, shard: ShardId, shards: u16) -> u64 {
+    position << 16 | (u64::from(shards) * u64::from(shards - 1) / 2 + u64::from(shard.0))
+}
+
+/// A scan that began under another shard count starts again, so it misses nothing.
+fn scan_place(cursor: u64, shards: u16) -> (u64, ShardId) {
+    match (cursor & 0xffff).checked_sub(scan_cursor(0, ShardId(0), shards)) {
+        Some(shard) if shard < shards.into() => (cursor >> 16, ShardId(shard as u16)),
+        _ => (0, ShardId(0)),
+    }
+}
+
 fn scan_arguments(args: Args<'_>) -> Outcome<(u64, ScanOptions<'_>)> {
-    Ok((cursor(args.at(0))? >> 8, ScanOptions::parse(args.skip(1), true)?))
+    Ok((cursor(args.at(0))?, ScanOptions::parse(args.skip(1), true)?))
 }
 
 fn scanned_shard(args: Args<'_>, db: Db, shards: u16) -> Outcome<ShardId> {
-    Ok(db.shard(shards).unwrap_or(ShardId(u16::from(cursor(args.at(0))? as u8).min(shards - 1))))
+    Ok(db.shard(shards).unwrap_or(scan_place(cursor(args.at(0))?, shards).1))
 }
 
 /// An overdue key is not listed: it expires first, and the command runs again.
@@ -55,17 +67,20 @@ fn wanted<'r>(
 }
 
 fn scan(call: &mut Call<'_, '_>) -> Served {
-    let ((from, options), mut found) = (scan_arguments(call.args)?, Vec::new());
+    let ((cursor, options), mut found) = (scan_arguments(call.args)?, Vec::new());
     if call.is_replicated() {
         call.db.shard(call.data.shards()).ok_or(CROSS_SHARD)?;
         // A script is to see no cursor, since those follow the layout of a replica's table.
         return listed_keys(call, &options).and_then(|names| page(call, 0, names));
     }
-    let shard = call.data.shard;
+    let (shard, shards) = (call.data.shard, call.data.shards());
+    let (from, _) = scan_place(cursor, shards);
     let next = call.all_keys()?.scan(call.data.hasher, from, options.count, |it| found.push(it));
     let cursor = match next {
-        Some(position) => position << 8 | u64::from(shard.0),
-        None if call.db == Db::FIRST => u64::from((shard.0 + 1) % call.data.shards()),
+        Some(position) => scan_cursor(position, shard, shards),
+        None if call.db == Db::FIRST && shard.0 + 1 < shards => {
+            scan_cursor(0, ShardId(shard.0 + 1), shards)
+        }
         None => 0,
     };
     let names = wanted(call, found, &options, usize::MAX)?;

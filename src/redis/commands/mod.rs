@@ -99,9 +99,14 @@ pub fn new_store(hash_seed: u64) -> Store {
 }
 
 #[inline]
-pub fn find_operation(name: &[u8], operands: usize) -> Option<&'static Operation> {
+pub fn find_data(name: &[u8], operands: usize) -> Option<&'static Data> {
     let command = TABLE.find_row(name).filter(|it| it.takes(operands + 1))?;
-    if let Action::Data(data) = &command.action { Some(&data.op) } else { None }
+    if let Action::Data(data) = &command.action { Some(data) } else { None }
+}
+
+#[inline]
+pub fn find_operation(name: &[u8], operands: usize) -> Option<&'static Operation> {
+    find_data(name, operands).map(|data| &data.op)
 }
 
 /// The tables in `docs/commands.md`.

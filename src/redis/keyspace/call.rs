@@ -13,7 +13,7 @@ use super::found::{Found, Served, Stop, Version};
 use super::glob::Glob;
 use super::keys::Keys;
 use super::record::Value;
-use super::scripts::ScriptUse;
+use super::script_use::ScriptUse;
 use super::table::Table;
 use super::terms::Terms;
 use super::ticks::NEVER;

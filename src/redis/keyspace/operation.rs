@@ -125,7 +125,8 @@ pub fn run(execute: Execute, args: Args<'_>, keys: &mut Editor<'_, '_>, reply: &
     }
 }
 
-fn watches(args: Args<'_>) -> impl Iterator<Item = (Db, &[u8], &[u8])> {
+/// The database, key and version of each that a guard's arguments name.
+pub fn watches(args: Args<'_>) -> impl Iterator<Item = (Db, &[u8], &[u8])> {
     args.skip(1).spans.as_chunks().0.iter().map(move |spans: &[_; 3]| {
         let [db, key, version] = spans.map(|it| it.of(args.bytes));
         (db.first().and_then(|&it| Db::new(it)).unwrap_or_default(), key, version)

@@ -10,7 +10,7 @@ use super::scripts::Stored;
 use super::values::{Bookmark, Kind, put_pair};
 use crate::lattice::Stamp;
 
-const CHUNK_BYTES: usize = 256 << 10;
+pub(super) const CHUNK_BYTES: usize = 256 << 10;
 
 /// Where to go on in a collection, which may take many chunks.
 enum Cursor {
@@ -19,27 +19,23 @@ enum Cursor {
     Legacy(Kind, Vec<u8>),
 }
 
-pub struct Chunks {
-    clocks: Vec<(u64, Stamp, Stamp)>,
-    scripts: std::vec::IntoIter<Stored<Rc<[u8]>>>,
-    keys: Box<dyn Iterator<Item = (Db, Record)>>,
+/// Writes keys into one run of chunks.
+#[derive(Default)]
+pub(super) struct KeyWriter {
     /// Of the last key written.
     db: Db,
     unfinished: Vec<(Record, Cursor)>,
 }
 
-impl Chunks {
-    pub fn of(data: &Data) -> Self {
-        let (ticks, mark) = (data.ticks.all(), Stamp::from_bytes(TICK_MARK));
-        let mut clocks: Vec<_> = ticks.iter().map(|it| (it.time_ms, it.stamp, mark)).collect();
-        clocks.push((ticks.last().map_or(0, |it| it.time_ms), data.flushed, data.collected));
-        let tables: Vec<_> = Db::all().map(|db| (db, data.table(db).frozen(data.hasher))).collect();
-        let keys = tables.into_iter().flat_map(|(db, records)| records.map(move |it| (db, it)));
-        let scripts = data.scripts.oldest_first().into_iter();
-        Self { clocks, scripts, keys: Box::new(keys), db: Db::FIRST, unfinished: Vec::new() }
+impl KeyWriter {
+    pub fn start_chunk(&self, out: &mut Vec<u8>) {
+        if self.db != Db::FIRST {
+            entries::put_database(self.db, out);
+        }
     }
 
-    fn put_key(&mut self, db: Db, record: Record, out: &mut Vec<u8>) {
+    /// `put_more` must follow until it has nothing.
+    pub fn put_key(&mut self, db: Db, record: Record, out: &mut Vec<u8>) {
         if std::mem::replace(&mut self.db, db) != db {
             entries::put_database(db, out);
         }
@@ -58,6 +54,38 @@ impl Chunks {
             }
             _ => {}
         }
+    }
+
+    /// Writes more of the last key, if there is more.
+    #[inline]
+    pub fn put_more(&mut self, out: &mut Vec<u8>) -> bool {
+        let Some((record, cursor)) = self.unfinished.pop() else { return false };
+        let next = put_members(&record, cursor, out);
+        self.unfinished.extend(next.map(|cursor| (record, cursor)));
+        true
+    }
+}
+
+/// The records as they are now, whatever happens to the data afterwards.
+pub(super) fn frozen_keys(data: &Data) -> impl Iterator<Item = (Db, Record)> + use<> {
+    let tables: Vec<_> = Db::all().map(|db| (db, data.table(db).frozen(data.hasher))).collect();
+    tables.into_iter().flat_map(|(db, records)| records.map(move |it| (db, it)))
+}
+
+pub struct Chunks {
+    clocks: Vec<(u64, Stamp, Stamp)>,
+    scripts: std::vec::IntoIter<Stored<Rc<[u8]>>>,
+    keys: Box<dyn Iterator<Item = (Db, Record)>>,
+    writer: KeyWriter,
+}
+
+impl Chunks {
+    pub fn of(data: &Data) -> Self {
+        let (ticks, mark) = (data.ticks.all(), Stamp::from_bytes(TICK_MARK));
+        let mut clocks: Vec<_> = ticks.iter().map(|it| (it.time_ms, it.stamp, mark)).collect();
+        clocks.push((ticks.last().map_or(0, |it| it.time_ms), data.flushed, data.collected));
+        let scripts = data.scripts.oldest_first().into_iter();
+        Self { clocks, scripts, keys: Box::new(frozen_keys(data)), writer: KeyWriter::default() }
     }
 }
 
@@ -97,19 +125,16 @@ impl Iterator for Chunks {
 
     fn next(&mut self) -> Option<Vec<u8>> {
         let mut out = Vec::new();
-        if self.db != Db::FIRST {
-            entries::put_database(self.db, &mut out);
-        }
+        self.writer.start_chunk(&mut out);
         let empty_bytes = out.len();
         self.clocks.drain(..).for_each(|clocks| entries::put_clocks(clocks, &mut out));
         while out.len() < CHUNK_BYTES {
-            if let Some((record, cursor)) = self.unfinished.pop() {
-                let next = put_members(&record, cursor, &mut out);
-                self.unfinished.extend(next.map(|cursor| (record, cursor)));
+            if self.writer.put_more(&mut out) {
+                continue;
             } else if let Some(script) = self.scripts.next() {
                 entries::put_script(script, &mut out);
             } else if let Some((db, record)) = self.keys.next() {
-                self.put_key(db, record, &mut out);
+                self.writer.put_key(db, record, &mut out);
             } else {
                 break;
             }

@@ -15,10 +15,11 @@ use super::orders::{self, Lookup};
 use super::record::Value;
 use super::restore;
 use super::snapshot::Chunks;
+use super::split::split;
 use super::table::Table;
 use crate::lattice::{ShardId, Stamp};
 use crate::redis::resp::Span;
-use crate::replica::{Batch, Effects, Reach, Snapshot, StateMachine, Turn, Upkeep};
+use crate::replica::{Batch, Effects, Parts, Reach, Shards, Snapshot, StateMachine, Turn, Upkeep};
 use crate::storage::{ReadError, backup};
 
 /// A fence makes the plain writes under way start again, so a few tombstones wait this long.
@@ -201,6 +202,10 @@ impl StateMachine for Store {
         job.undo();
     }
 
+    fn is_repeatable(&self) -> bool {
+        true
+    }
+
     fn reach_of_effect(&self, effect: &[u8], reach: &mut Reach) {
         match Effect::read(effect) {
             Ok(Effect::Write { key, .. } | Effect::Add { key, .. }) => {
@@ -255,6 +260,10 @@ impl StateMachine for Store {
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         self.is_fresh_copy.set(true);
         Ok(restore::restore(&mut self.data, chunk)?)
+    }
+
+    fn split(&self, shards: Shards) -> Option<Parts> {
+        Some(split(&self.data, shards))
     }
 
     fn restored_time(&self) -> u64 {

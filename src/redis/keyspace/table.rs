@@ -15,7 +15,8 @@ const SEGMENT_RECORDS: usize = 224;
 /// A table this small is in the processor's cache anyway.
 const CACHED_RECORDS: usize = 8192;
 const FREED_AT_ONCE: usize = 16;
-const POSITION_BITS: u32 = 40;
+/// A cursor adds 16, and some clients read it as a double.
+const POSITION_BITS: u32 = 37;
 
 /// A record's place in the order of segments and scans.
 ///

@@ -12,19 +12,33 @@ pub use slow_log::SlowLog;
 pub use subscriptions::Subscriptions;
 
 use super::keyspace::audience::Audiences;
+use crate::membership::Folder;
 
+/// There is one for each shard count that the replica has had. Only their audiences differ.
 pub struct Lobby {
+    pub folder: Folder,
     pub audiences: Audiences,
     pub clients: Directory,
-    pub slow_log: SlowLog,
+    pub slow_log: Arc<SlowLog>,
     /// What counts against `max_subscriptions`.
     subscriptions: Arc<AtomicUsize>,
 }
 
 impl Lobby {
     pub fn new(shards: u16) -> Arc<Self> {
-        let (clients, slow_log, subscriptions) = Default::default();
-        Arc::new(Self { audiences: Audiences::new(shards), clients, slow_log, subscriptions })
+        let (folder, clients, slow_log, subscriptions) = Default::default();
+        let audiences = Audiences::new(shards);
+        Arc::new(Self { folder, audiences, clients, slow_log, subscriptions })
+    }
+
+    pub fn resharded(&self, folder: Folder, shards: u16) -> Arc<Self> {
+        Arc::new(Self {
+            folder,
+            audiences: Audiences::new(shards),
+            clients: self.clients.clone(),
+            slow_log: Arc::clone(&self.slow_log),
+            subscriptions: Arc::clone(&self.subscriptions),
+        })
     }
 
     pub fn new_subscriber(&self, max_buffer: usize) -> Box<Subscriptions> {

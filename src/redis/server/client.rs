@@ -197,14 +197,17 @@ impl Connection<'_> {
 
     fn submit_jobs(&mut self) {
         let (executor, is_loading) = (self.executor, self.host.stats.is_loading());
+        let layout = &*self.host.station.layout;
         while let Some((shard, job)) = self.session.take_job() {
-            if is_loading {
-                let (request, failure) = (Request::Update(job), Some(Failure::Loading));
+            if is_loading || job.folder != layout.folder {
+                let failure = Some(if is_loading { Failure::Loading } else { Failure::Resharded });
+                let request = Request::Update(job);
                 self.inbox.send(Done { shard, request, failure, took: Duration::ZERO });
                 continue;
             }
             let reply_to = ReplyTo::Connection { executor: executor.index, slot: self.slot };
             executor.submit(
+                layout,
                 shard,
                 Submission { request: Request::Update(job), reply_to, arrived: Instant::now() },
             );

@@ -2,20 +2,19 @@
 
 use std::fmt::Display;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use super::service::Redis;
 use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
-use crate::lattice::ReplicaSet;
+use crate::lattice::{ReplicaIndex, ReplicaSet};
 use crate::redis::commands::{Host, Node, REDIS_VERSION};
 use crate::redis::keyspace::Db;
 use crate::redis::keyspace::audience::Topic;
 use crate::redis::lobby::Lobby;
 use crate::replica::Phase;
 use crate::runtime::access::Access;
-use crate::runtime::{ShardStats, Shared, host};
+use crate::runtime::{Seen, ShardStats, Shared, Station, host};
 
 fn lines(fields: &[(&str, &dyn Display)]) -> String {
     fields.iter().map(|(name, value)| format!("{name}:{value}\r\n")).collect()
@@ -25,6 +24,7 @@ fn state_name(phase: Phase) -> &'static str {
     match phase {
         Phase::MajorityLost => "majority_lost",
         Phase::SeedMismatch => "backup_mismatch",
+        Phase::Guest => "joining",
         Phase::Forming => "forming",
         Phase::Recovering => "recovering",
         Phase::Serving => "serving",
@@ -72,7 +72,7 @@ fn keyspace(shards: &[ShardStats]) -> String {
 
 impl View<'_> {
     fn persistence(&self) -> String {
-        let loading = self.stats.is_loading() || self.stats.phase() != Phase::Serving;
+        let loading = self.stats.is_loading() || self.station.seating.phase() != Phase::Serving;
         let disk = self.stats.disk.as_ref().map(|disk| {
             lines(&[("larsm_disk_room", &disk.room()), ("larsm_disk_free", &disk.free())])
         });
@@ -82,7 +82,7 @@ impl View<'_> {
     }
 
     fn port(&self) -> &str {
-        let address = self.config.replicas[self.me.get()].client.as_deref();
+        let address = self.own.client.as_deref();
         address.and_then(|it| it.rsplit(':').next()).unwrap_or("0")
     }
 
@@ -93,23 +93,29 @@ impl View<'_> {
     fn ids(&self, replicas: ReplicaSet, separator: &str) -> String {
         replicas
             .iter()
-            .map(|it| self.stats.members[it.get()].to_string())
+            .take_while(|it| it.get() < self.replicas())
+            .map(|it| self.station.seating.members[it.get()].to_string())
             .collect::<Vec<_>>()
             .join(separator)
     }
 
     fn replication(&self, shards: &[ShardStats]) -> String {
         let sum = |figure: fn(&ShardStats) -> u64| shards.iter().map(figure).sum::<u64>();
-        let state = |phase| if self.stats.is_loading() { "loading" } else { state_name(phase) };
+        let state = |phase| match () {
+            () if self.stats.is_loading() => "loading",
+            () if self.stats.is_leaving() => "removed",
+            () => state_name(phase),
+        };
         let mut text = lines(&[
             ("role", &"master"),
             ("connected_slaves", &0),
-            ("larsm_state", &state(self.stats.phase())),
+            ("larsm_state", &state(self.station.seating.phase())),
             ("larsm_ready", &u8::from(self.stats.is_ready())),
             ("larsm_cluster_name", &self.config.cluster_name),
-            ("larsm_replica_id", &self.stats.members[self.me.get()]),
-            ("larsm_members", &self.ids(ReplicaSet::all(self.stats.members.len()), ",")),
-            ("larsm_reachable", &self.ids(self.stats.serving(), ",")),
+            ("larsm_replica_id", &self.own.id),
+            ("larsm_era", &self.station.seating.era.0),
+            ("larsm_members", &self.ids(ReplicaSet::all(self.replicas()), ",")),
+            ("larsm_reachable", &self.ids(self.station.seating.serving(), ",")),
             ("larsm_durability", &self.durability()),
             ("larsm_read_only", &u8::from(self.service.read_only)),
             ("larsm_shards", &shards.len()),
@@ -141,20 +147,22 @@ impl View<'_> {
     }
 }
 
-/// The replica as one connection sees it. It lends the password, which a reload may replace.
+/// The replica as one connection sees it. It lends the password and the shards, which can change.
 pub struct View<'a> {
     shared: &'a Shared<Redis>,
-    access: Arc<Access>,
+    access: Seen<Access>,
+    pub station: Seen<Station<Redis>>,
 }
 
 impl<'a> View<'a> {
     pub fn new(shared: &'a Shared<Redis>) -> Self {
-        Self { shared, access: shared.access.get() }
+        Self { shared, access: shared.access.get(), station: shared.station.get() }
     }
 
     #[inline]
     pub fn refresh(&mut self) {
         self.shared.access.refresh(&mut self.access);
+        self.shared.station.refresh(&mut self.station);
     }
 }
 
@@ -168,15 +176,15 @@ impl Deref for View<'_> {
 
 impl Host for View<'_> {
     fn shards(&self) -> u16 {
-        self.config.shards
+        self.station.layout.shards()
     }
 
     fn replicas(&self) -> usize {
-        self.config.replicas.len()
+        self.station.seating.members.len()
     }
 
     fn lobby(&self) -> &Lobby {
-        &self.service.lobby
+        &self.station.layout.ground
     }
 
     fn uptime(&self) -> Duration {
@@ -200,7 +208,7 @@ impl Host for View<'_> {
     }
 
     fn is_out_of_memory(&self) -> bool {
-        self.config.max_memory.is_some_and(|limit| self.stats.data_bytes() as u64 > limit)
+        self.config.max_memory.is_some_and(|limit| self.station.seating.data_bytes() as u64 > limit)
     }
 
     fn is_out_of_disk(&self) -> bool {
@@ -216,7 +224,8 @@ impl Host for View<'_> {
     }
 
     fn info(&self) -> Vec<(&'static str, String)> {
-        let (stats, shards, [user, system]) = (&self.stats, self.stats.shards(), cpu_seconds());
+        let (stats, shards, [user, system]) =
+            (&self.stats, self.station.seating.shards(), cpu_seconds());
         let server = lines(&[
             ("redis_version", &REDIS_VERSION),
             ("redis_mode", &"standalone"),
@@ -229,12 +238,12 @@ impl Host for View<'_> {
             ("server_time_usec", &self.unix_time().as_micros()),
             ("uptime_in_seconds", &self.uptime().as_secs()),
             ("uptime_in_days", &(self.uptime().as_secs() / 86_400)),
-            ("larsm_executors", &self.shard_executors),
+            ("larsm_executors", &self.station.layout.executors),
             ("multiplexing_api", &self.io.driver().name()),
             ("larsm_io", &self.io.driver().name()),
         ]);
         let (used, resident, most) = (
-            stats.data_bytes() as u64,
+            self.station.seating.data_bytes() as u64,
             host::resident_bytes(),
             self.config.max_memory.unwrap_or(0),
         );
@@ -293,7 +302,7 @@ impl Host for View<'_> {
         let max_memory = config.max_memory.unwrap_or(0);
         let settings: [(_, &dyn Display); _] = [
             ("cluster_name", &config.cluster_name),
-            ("shards", &config.shards),
+            ("shards", &self.shards()),
             ("durability", &self.durability()),
             ("io", &config.io.map_or("auto", IoDriver::name)),
             ("request_timeout_ms", &config.request_timeout.as_millis()),
@@ -327,17 +336,14 @@ impl Host for View<'_> {
     }
 
     fn nodes(&self) -> Vec<Node> {
-        let serving = if self.stats.is_ready() { self.stats.serving() } else { ReplicaSet::EMPTY };
-        let node = |replica| {
-            let address = self.stats.address(replica)?;
+        let serving =
+            if self.stats.is_ready() { self.station.seating.serving() } else { ReplicaSet::EMPTY };
+        let node = |replica: ReplicaIndex| {
+            let id = self.station.seating.members[replica.get()];
+            let address = self.stats.address(id)?;
             let (host, port) =
                 (host_of(&address).to_owned(), address.rsplit_once(':')?.1.parse().ok()?);
-            Some(Node {
-                id: self.stats.members[replica.get()],
-                host,
-                port,
-                is_me: replica == self.me,
-            })
+            Some(Node { id: id.0, host, port, is_me: id.0 == self.own.id })
         };
         serving.iter().filter_map(node).collect()
     }

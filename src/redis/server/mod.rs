@@ -38,13 +38,13 @@ impl RedisServer {
         read_only: bool,
         restore: Option<PathBuf>,
     ) -> anyhow::Result<Self> {
-        Self::begin(config, id, read_only, restore)?.finish()
+        Self::begin(config, (id, None), read_only, restore)?.finish()
     }
 
     /// Returns while the data is still loading.
     pub fn begin(
         config: Config,
-        id: u32,
+        (id, join): (u32, Option<String>),
         read_only: bool,
         restore: Option<PathBuf>,
     ) -> anyhow::Result<Loading> {
@@ -55,7 +55,10 @@ impl RedisServer {
         let listener = host::listen("client", address)?;
         let max_clients = clients_that_fit(&config);
         let service = Redis { read_only, restore, max_clients, ..Redis::new(&config) };
-        Ok(Loading { startup: Startup::begin(config, id, service, client::spawn)?, listener })
+        Ok(Loading {
+            startup: Startup::begin(config, (id, join), service, client::spawn)?,
+            listener,
+        })
     }
 
     pub fn server(&self) -> &Server<Redis> {
@@ -78,7 +81,7 @@ impl RedisServer {
             std::thread::sleep(Duration::from_millis(2));
         }
         server.stop();
-        server.failure().map_or(Ok(()), |failure| Err(anyhow::anyhow!("{failure}")))
+        server.failure().map_or(Ok(()), Err)
     }
 }
 

@@ -9,6 +9,7 @@ use anyhow::Context;
 
 use crate::config::{Config, secrets};
 use crate::lattice::ShardId;
+use crate::membership::Folder;
 use crate::redis::commands::new_store;
 use crate::redis::keyspace::{Census, Db, Store, read_backup};
 use crate::redis::lobby::Lobby;
@@ -17,12 +18,12 @@ use crate::runtime::{DataSize, Portion, Seeder, Service};
 
 pub struct Redis {
     pub hash_seed: u64,
-    pub shards: u16,
     /// A backup for a replica without a disk to start from.
     pub restore: Option<PathBuf>,
     pub read_only: bool,
     pub max_clients: usize,
-    pub lobby: Arc<Lobby>,
+    /// Has what the lobbies of all shard counts share.
+    pub first_lobby: Arc<Lobby>,
 }
 
 impl Redis {
@@ -33,18 +34,23 @@ impl Redis {
         let hash_seed = xxhash_rust::xxh3::xxh3_64(&secret.unwrap_or_default());
         Self {
             hash_seed,
-            shards: config.shards,
             restore: None,
             read_only: false,
             max_clients: config.max_clients,
-            lobby: Lobby::new(config.shards),
+            first_lobby: Lobby::new(config.shards),
         }
     }
 
-    fn load_backup(&self, path: &Path, shards: &[ShardId]) -> anyhow::Result<(u64, Vec<Store>)> {
-        let all = (0..self.shards).map(ShardId);
-        let mut stores: Vec<_> =
-            all.map(|shard| shards.contains(&shard).then(|| self.new_machine(shard))).collect();
+    fn load_backup(
+        &self,
+        path: &Path,
+        shards: &[ShardId],
+        lobby: &Arc<Lobby>,
+    ) -> anyhow::Result<(u64, Vec<Store>)> {
+        let all = (0..lobby.audiences.shards()).map(ShardId);
+        let mut stores: Vec<_> = all
+            .map(|shard| shards.contains(&shard).then(|| self.new_machine(shard, lobby)))
+            .collect();
         let seed =
             File::open(path).map_err(Into::into).and_then(|file| read_backup(file, &mut stores));
         let seed =
@@ -55,13 +61,22 @@ impl Redis {
 
 impl Service for Redis {
     type Machine = Store;
+    type Ground = Arc<Lobby>;
 
-    fn new_machine(&self, shard: ShardId) -> Store {
-        new_store(self.hash_seed).placed(shard, &self.lobby.audiences)
+    fn lay_ground(&self, folder: Folder, shards: u16) -> Arc<Lobby> {
+        self.first_lobby.resharded(folder, shards)
     }
 
-    fn restored(&self, shards: &[ShardId]) -> anyhow::Result<Option<(u64, Vec<Store>)>> {
-        self.restore.as_ref().map(|path| self.load_backup(path, shards)).transpose()
+    fn new_machine(&self, shard: ShardId, lobby: &Arc<Lobby>) -> Store {
+        new_store(self.hash_seed).placed(shard, &lobby.audiences)
+    }
+
+    fn restored(
+        &self,
+        shards: &[ShardId],
+        lobby: &Arc<Lobby>,
+    ) -> anyhow::Result<Option<(u64, Vec<Store>)>> {
+        self.restore.as_ref().map(|path| self.load_backup(path, shards, lobby)).transpose()
     }
 
     fn measure(store: &Store) -> DataSize {
@@ -78,7 +93,11 @@ impl Service for Redis {
 /// Fills an empty data directory from a backup, and returns the number of keys.
 pub fn restore(config: &Config, id: u32, data_dir: &Path, backup: &Path) -> anyhow::Result<usize> {
     let (seeder, service) = (Seeder::new(config, id)?, Redis::new(config));
-    let loaded = service.load_backup(backup, &Vec::from_iter((0..config.shards).map(ShardId)))?;
+    let loaded = service.load_backup(
+        backup,
+        &Vec::from_iter((0..config.shards).map(ShardId)),
+        &service.first_lobby,
+    )?;
     let keys = loaded.1.iter().map(|store| store.query(&()).keys).sum();
     let factory: MachineFactory<_> = Rc::new(move || new_store(service.hash_seed));
     seeder.fill(data_dir, loaded, &factory).map(|()| keys)

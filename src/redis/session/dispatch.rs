@@ -114,13 +114,7 @@ fn send(
                 None => round.send_to(shard, &data.op, framing, operands),
             }
         }
-        (Err(_), Route::Scatter(width, merge)) => {
-            round.scatter(&data.op, framing, operands, width, merge)
-        }
-        (Err(_), Route::Database(merge) | Route::Everywhere(merge)) => {
-            round.broadcast(&data.op, framing, operands.iter(), merge);
-        }
-        (Err(error), Route::Keys | Route::Channel | Route::Named(_)) => return Err(error),
+        (Err(error), _) => round.spread(data, framing, operands, error)?,
     }
     if !client.watch.by_key.is_empty() {
         for key in data.op.keys.among(operands) {

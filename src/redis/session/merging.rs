@@ -4,11 +4,16 @@ use crate::lattice::ShardId;
 use crate::redis::commands::Merge;
 use crate::redis::resp::{Protocol, Replies, parse_integer};
 
+pub const PARTLY_DONE: &str =
+    "TIMEOUT not every shard confirmed its part of the write; some of it may take effect";
+
 pub struct Whole {
     pub merge: Merge,
     pub writes: bool,
     /// How many shards had a part.
     pub parts: usize,
+    /// What other parts have counted, if some have run before.
+    pub earlier: Option<i64>,
     pub max_reply_size: usize,
 }
 
@@ -20,12 +25,13 @@ impl Whole {
         routes: impl ExactSizeIterator<Item = &'a ShardId>,
         out: &mut Vec<u8>,
     ) {
-        let Self { merge, writes, parts, max_reply_size } = self;
+        let Self { merge, writes, parts, earlier, max_reply_size } = self;
+        let parts = parts + usize::from(earlier.is_some());
         let mut reply = Replies { out, protocol: Protocol::Resp2 };
         let errors = replies.iter().filter(|it| it.starts_with(b"-") && merge != Merge::Nothing);
         if let Some(error) = errors.clone().next() {
             if writes && errors.filter(|it| !it.starts_with(b"-TIMEOUT")).count() < parts {
-                return reply.error("TIMEOUT not every shard confirmed its part of the write; some of it may take effect");
+                return reply.error(PARTLY_DONE);
             }
             return reply.out.extend_from_slice(error);
         } else if merge != Merge::Nothing
@@ -47,7 +53,9 @@ impl Whole {
                 let least = |at| replies.iter().filter_map(|it| it.get(at)).min();
                 reply.out.extend((0..replies[0].len()).filter_map(least));
             }
-            Merge::Sum => reply.integer(replies.iter_mut().map(take_line).sum::<i64>()),
+            Merge::Sum => {
+                reply.integer(replies.iter_mut().map(take_line).chain(earlier).sum::<i64>())
+            }
             Merge::Concatenate => {
                 reply.array(replies.iter_mut().map(take_line).sum::<i64>() as usize);
                 replies.iter().for_each(|elements| reply.out.extend_from_slice(elements));
@@ -65,7 +73,7 @@ impl Whole {
 }
 
 /// Takes the first line off a reply of ours, and returns the number in it, or else zero.
-fn take_line(reply: &mut &[u8]) -> i64 {
+pub fn take_line(reply: &mut &[u8]) -> i64 {
     let Some(end) = reply.iter().position(|&byte| byte == b'\r') else { return 0 };
     let number = parse_integer(&reply[1..end]);
     *reply = &reply[end + 2..];

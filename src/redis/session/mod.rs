@@ -75,7 +75,7 @@ impl Session {
             input: Vec::new(),
             parsed: 0,
             needs_input: true,
-            round: Round::new(host.shards(), host.limits()),
+            round: Round::new(host),
             pipeline: Pipeline::default(),
             failed: Vec::new(),
             relaying: Relaying::default(),
@@ -141,6 +141,10 @@ impl Session {
                 self.relaying.advance(host).into_iter().for_each(|it| self.take_back(it));
             }
             self.answer_failed(host);
+            if self.round.folder != host.lobby().folder && self.round.jobs_away() == 0 {
+                self.follow_resharding(host);
+                continue;
+            }
             let (limit, (piece, before)) = (self.output_limit(), self.output.end());
             if !self.round.emit(piece, limit.saturating_sub(before)) || self.is_killed {
                 return self.step_aside_if_backed_up();
@@ -152,6 +156,17 @@ impl Session {
             }
             self.start_round(host);
             self.update_card(host);
+        }
+    }
+
+    #[cold]
+    fn follow_resharding(&mut self, host: &impl Host) {
+        self.round = std::mem::replace(&mut self.round, Round::new(host)).rerouted(host);
+        self.client.watch.has_failed |= !self.client.watch.versions.is_empty();
+        // It would miss the messages until it had subscribed in the new shards.
+        if self.client.subscriptions.take().is_some() {
+            self.round.outstanding.take_if(|it| matches!(it, Outstanding::Enrolment));
+            self.client.closing = true;
         }
     }
 
@@ -308,7 +323,7 @@ impl Session {
 
     pub fn job_done(&mut self, shard: ShardId, job: Box<Job>, failure: Option<Failure>) {
         if self.relaying.is_away() {
-            self.relaying.job_done(failure);
+            self.relaying.job_done(&job, failure);
         } else if let Some(returned) = self.relaying.hold((shard, job, failure)) {
             self.take_back(returned);
         }
@@ -338,8 +353,8 @@ impl Session {
             self.pipeline = Pipeline::HasWritten;
         }
         match failure {
+            None | Some(Failure::Resharded) => self.round.put_back(shard, job),
             Some(failure) => self.failed.push((shard, job, failure)),
-            None => self.round.put_back(shard, job),
         }
     }
 

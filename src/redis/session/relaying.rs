@@ -48,7 +48,8 @@ impl Relaying {
         for Message { topic, channel, body } in std::mem::take(&mut self.messages) {
             let home = host.lobby().audiences.home_of(&channel);
             let at = self.to_submit.iter().position(|it| it.0 == home).unwrap_or_else(|| {
-                self.to_submit.push((home, Job::under(Terms::of(host.limits()))));
+                self.to_submit
+                    .push((home, Job::under(Terms::of(host.limits()), host.lobby().folder)));
                 self.to_submit.len() - 1
             });
             let name = if topic == Topic::Channel { "publish" } else { "spublish" };
@@ -72,8 +73,18 @@ impl Relaying {
         self.to_submit.pop().inspect(|_| self.away += 1)
     }
 
-    pub fn job_done(&mut self, failure: Option<Failure>) {
+    pub fn job_done(&mut self, job: &Job, failure: Option<Failure>) {
         self.away -= 1;
-        self.has_failed |= failure.is_some();
+        if failure != Some(Failure::Resharded) {
+            return self.has_failed |= failure.is_some();
+        }
+        for (op, _, args) in (job.done()..job.len()).filter_map(|it| job.command(it)) {
+            let topic = if op.name == "publish" { Topic::Channel } else { Topic::ShardChannel };
+            self.messages.push(Message {
+                topic,
+                channel: args.at(0).into(),
+                body: args.at(1).into(),
+            });
+        }
     }
 }

@@ -27,6 +27,7 @@ use super::reactor::{Alarm, Writing};
 use super::worker::Worker;
 use crate::config::IoDriver;
 use crate::lattice::ShardId;
+use crate::membership::Folder;
 use crate::replica::{Replica, StateMachine};
 use crate::storage::{
     self, Allowance, DataDir, Disk, Found, Journal, MIN_LOG_BYTES, SECTOR, Sectors, Space, Usage,
@@ -110,6 +111,20 @@ fn remove_gently(path: &Path) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+pub fn remove_tree(path: &Path) -> io::Result<()> {
+    if !path.symlink_metadata()?.is_dir() {
+        return if path.is_symlink() { fs::remove_file(path) } else { remove_gently(path) };
+    }
+    fs::read_dir(path)?.try_for_each(|entry| remove_tree(&entry?.path()))?;
+    fs::remove_dir(path)
+}
+
+impl Drop for ShardDir {
+    fn drop(&mut self) {
+        self.claim(0);
+    }
 }
 
 impl Disk for ShardDir {
@@ -206,21 +221,22 @@ impl Disk for ShardDir {
 /// Opens a shard, and returns once its files exist and name this run.
 pub async fn open_shard<M: StateMachine, T>(
     dir: &DataDir,
-    shard: ShardId,
+    (folder, shard): (Folder, ShardId),
+    is_expected: bool,
     workers: &Rc<Workers>,
     blank: impl FnMut() -> Replica<M, T>,
 ) -> anyhow::Result<(Replica<M, T>, Journal<ShardDir>)> {
     let open = async {
         let disk = Rc::new(ShardDir {
-            path: dir.shard_path(shard)?,
+            path: dir.shard_path(folder, shard)?,
             workers: Rc::clone(workers),
             allowance: Arc::clone(dir.allowance()),
             claimed: Cell::new(0),
             reads_back: read_back::is_needed(dir.path()),
         });
-        let owner = dir.identity().owner(shard);
+        let owner = dir.identity().owner(folder, shard);
         let (mut replica, mut journal, found) =
-            storage::open(disk, owner, MIN_LOG_BYTES, dir.is_complete(), blank).await?;
+            storage::open(disk, owner, MIN_LOG_BYTES, is_expected, blank).await?;
         if let Found::Damage { cause, moved_to } = found {
             tracing::error!(
                 shard = shard.0,

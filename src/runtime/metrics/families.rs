@@ -1,4 +1,4 @@
-//! The metrics, read from `Stats` at each scrape. Labels come only from the config.
+//! The metrics, read from `Stats` at each scrape. Labels come only from the config and the members.
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::lattice::ReplicaIndex;
 use crate::replica::{Histogram, Phase};
 use crate::runtime::host::{self, stderr};
-use crate::runtime::{ShardStats, Stats};
+use crate::runtime::{Seating, ShardStats, Stats};
 
 const MICROSECONDS_PER_SECOND: f64 = 1e6;
 
@@ -31,10 +31,10 @@ impl Families {
     }
 
     fn replica(&self, page: &mut Page<'_, '_>) -> fmt::Result {
-        let stats = &*self.stats;
+        let (stats, seating) = (&*self.stats, page.seating);
         let identity = [
             ("cluster", &*self.cluster_name),
-            ("replica", &stats.members[stats.me].to_string()),
+            ("replica", &seating.id.to_string()),
             ("version", env!("CARGO_PKG_VERSION")),
         ];
         (page.encoder.encode_descriptor(
@@ -49,7 +49,8 @@ impl Families {
             ("larsm_ready", "1 while /readyz succeeds.", stats.is_ready().into()),
             ("larsm_uptime_seconds", "Time since start.", stats.started.elapsed().as_secs()),
             ("larsm_clients", "Open client connections.", stats.clients.load(Relaxed) as u64),
-            ("larsm_data_bytes", "The memory that max_memory limits.", stats.data_bytes() as u64),
+            ("larsm_data_bytes", "The memory that max_memory limits.", seating.data_bytes() as u64),
+            ("larsm_era", "Changes of members or shards so far.", seating.era.0.into()),
             ("larsm_max_memory_bytes", "max_memory, or 0 without one.", self.max_memory),
             ("process_resident_memory_bytes", "Resident memory.", host::resident_bytes()),
         ] {
@@ -79,8 +80,8 @@ impl Families {
     }
 
     fn peers(&self, page: &mut Page<'_, '_>) -> fmt::Result {
-        let (stats, shards) = (&*self.stats, page.shards);
-        let peers = || stats.members.iter().copied().enumerate().filter(|&(i, _)| i != stats.me);
+        let (Seating { members, me, .. }, shards) = (page.seating, page.shards);
+        let peers = || members.iter().map(|it| it.0).enumerate().filter(|&(i, _)| i != me.get());
         let reachable = peers().map(|(index, id)| {
             let hears = |shard: &ShardStats| shard.reachable.contains(ReplicaIndex(index as u8));
             (id, ConstGauge::new(u64::from(shards.iter().all(hears))))
@@ -157,8 +158,9 @@ fn histograms(page: &mut Page<'_, '_>) -> fmt::Result {
 
 impl Collector for Families {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let figures = self.stats.shards();
-        let mut page = Page { encoder, shards: &figures };
+        let seating = self.stats.seating();
+        let figures = seating.shards();
+        let mut page = Page { encoder, seating: &seating, shards: &figures };
         self.replica(&mut page)?;
         self.peers(&mut page)?;
         shards(&mut page)?;
@@ -174,6 +176,7 @@ impl fmt::Debug for Families {
 
 struct Page<'a, 'e> {
     encoder: DescriptorEncoder<'e>,
+    seating: &'a Seating,
     shards: &'a [ShardStats],
 }
 

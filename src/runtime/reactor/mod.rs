@@ -21,4 +21,4 @@ pub use event_loop::{EventLoop, glommio_executor};
 pub use file::Writing;
 pub use socket::Socket;
 pub use tasks::{Stage, spawn};
-pub use timers::{Alarm, within};
+pub use timers::{Alarm, sleep, within};

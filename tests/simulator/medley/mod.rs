@@ -62,7 +62,7 @@ impl Cast {
         let sizes = [jumble::CLIENTS, queues::CLIENTS, audience::CLIENTS].into_iter().enumerate();
         let parts = sizes.flat_map(|(troupe, size)| (0..size).map(move |index| (troupe, index)));
         let players = parts.map(|(troupe, index)| {
-            let (id, node) = (world.add_client(true), world.random.usize(..world.plan.replicas));
+            let (id, node) = (world.add_client(true), world.any_replica());
             Player { id, troupe, index, node, sent: Vec::new(), due: 0 }
         });
         Self { players: players.collect(), troupes }
@@ -83,8 +83,10 @@ impl Cast {
                 .for_each(|it| troupe.on_heard(player.index, it));
             if !player.sent.is_empty() || world.now < player.due {
                 continue;
-            } else if !troupe.stays(player.index) && world.random.u8(..3) == 0 {
-                player.node = world.random.usize(..world.plan.replicas);
+            } else if !troupe.stays(player.index) && world.random.u8(..3) == 0
+                || world.nodes[player.node].is_stopped() && !world.members().contains(&player.node)
+            {
+                player.node = world.any_replica();
             }
             if world.nodes[player.node].is_running() {
                 player.sent = troupe.next(player.index, is_ending, world);
@@ -132,6 +134,7 @@ pub fn simulate(plan: Plan) -> Result<Outcome, Violation> {
         }
         cast.play_until(world, end);
         world.heal();
+        world.await_last_change();
         cast.wind_down(world);
         world.await_service();
         world.await_delayed_frames();

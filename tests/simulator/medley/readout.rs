@@ -76,8 +76,10 @@ fn require_same(a: &[(Command, Reply)], b: &[(Command, Reply)], what: &str) {
 
 fn back_up(world: &mut World) -> Vec<u8> {
     let mut file = BackupWriter::new(Vec::new(), 7);
-    for shard in 0..world.plan.shards {
-        let chunks = (0..).map(|index| world.call(0, &format!("larsm.export {shard} 7 {index}")));
+    let node = world.members()[0];
+    for shard in 0..world.shards() {
+        let chunks =
+            (0..).map(|index| world.call(node, &format!("larsm.export {shard} 7 {index}")));
         for chunk in chunks.map_while(|it| it.as_bytes().map(<[u8]>::to_vec)) {
             file.chunk(&chunk).expect("it is in memory");
         }
@@ -86,8 +88,8 @@ fn back_up(world: &mut World) -> Vec<u8> {
 }
 
 pub fn check(world: &mut World) {
-    let first = read_all(world, 0);
-    for node in 1..world.plan.replicas {
+    let first = read_all(world, world.members()[0]);
+    for node in world.members().into_iter().skip(1) {
         require_same(&first, &read_all(world, node), &format!("replica {node}"));
     }
     world.await_rest();

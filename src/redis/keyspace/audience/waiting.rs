@@ -193,6 +193,17 @@ impl Wait {
         self.announce(ASIDE);
     }
 
+    /// Takes it to another shard, where it counts as woken.
+    pub fn move_to(&mut self, waiting: &Arc<Waiting>) {
+        let was_in_line = self.is_in_line();
+        self.leave_lines(|_| {});
+        self.waiting = Arc::clone(waiting);
+        if was_in_line {
+            self.join_lines();
+            self.step_aside();
+        }
+    }
+
     /// The waker is called once it is woken, or now if it is.
     pub fn wake_with(&self, waker: &Waker) {
         self.place.iter().for_each(|(_, bell)| bell.waker.register(waker));

@@ -13,6 +13,7 @@ use super::found::Version;
 use super::operation::{Framing, Operation, Scope};
 use super::terms::Terms;
 use crate::config::Limits;
+use crate::membership::Folder;
 use crate::redis::resp::{Args, Replies, Span};
 
 /// A job's buffers are kept for the next one up to this size.
@@ -46,6 +47,8 @@ struct Shape {
 #[derive(Default)]
 pub struct Job {
     terms: Terms,
+    /// Names the shard count that it was routed by.
+    pub folder: Folder,
     pub errand: Option<Errand>,
     /// What it has published to the channels of other shards, and the first command of that run.
     relays: (Vec<Message<Vec<u8>>>, usize),
@@ -75,11 +78,11 @@ pub struct Job {
 impl Job {
     /// With the default limits, but for that of a reply.
     pub fn new(max_reply_size: usize) -> Box<Self> {
-        Self::under(Terms { max_reply_size, ..Terms::of(&Limits::default()) })
+        Self::under(Terms { max_reply_size, ..Terms::of(&Limits::default()) }, Folder::default())
     }
 
-    pub fn under(terms: Terms) -> Box<Self> {
-        Box::new(Self { terms, ..Self::default() })
+    pub fn under(terms: Terms, folder: Folder) -> Box<Self> {
+        Box::new(Self { terms, folder, ..Self::default() })
     }
 
     #[inline]
@@ -197,6 +200,15 @@ impl Job {
         Some((first.op.name, self.args_of(first)))
     }
 
+    pub fn command(&self, index: usize) -> Option<(&'static Operation, Framing, Args<'_>)> {
+        self.commands.get(index).map(|it| (it.op, it.framing, self.args_of(it)))
+    }
+
+    /// The number of commands that have run.
+    pub fn done(&self) -> usize {
+        self.reply_ends.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.commands.is_empty()
     }
@@ -273,7 +285,7 @@ impl Job {
         if self.bytes.capacity().max(self.replies.capacity()).max(8 * self.spans.capacity())
             > KEPT_BYTES
         {
-            *self = Self { terms: self.terms, ..Self::default() };
+            *self = Self { terms: self.terms, folder: self.folder, ..Self::default() };
         }
         self.bytes.clear();
         self.spans.clear();

@@ -164,9 +164,9 @@ impl Job {
         }
     }
 
-    /// Forgets the last `prepare`. What that ran is ordered next, so that no fence can starve it.
+    /// Forgets the last `prepare` or `encode`. What that ran is ordered next, so that no fence can starve it.
     pub(in crate::redis::keyspace) fn undo(&mut self) {
-        self.shape.ordered_until = self.commands.len();
+        (self.shape.ordered_until, self.shape.handed_until) = (self.commands.len(), 0);
         self.keep_replies(self.confirmed);
     }
 

@@ -1,12 +1,15 @@
 //! One round of a pipeline: a job per shard, and the plan for putting their replies in order.
 
+mod rerouting;
+
+use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use super::blocking::Blocked;
 use super::merging::Whole;
-use crate::config::Limits;
 use crate::lattice::ShardId;
-use crate::redis::commands::{Merge, Preferences};
+use crate::membership::Folder;
+use crate::redis::commands::{Data, Host, Merge, Outcome, Preferences, Route};
 use crate::redis::keyspace::{Errand, Framing, Job, Operation, Terms, Version};
 use crate::redis::resp::{Args, Protocol, Replies};
 
@@ -18,8 +21,18 @@ enum Step {
     Local(usize),
     /// This many replies from one shard.
     Run(ShardId, usize),
-    /// One reply from each of `parts` shards, for a command on `keys` keys. Both are in `routes`.
-    Gather { merge: Merge, writes: bool, parts: usize, keys: usize },
+    Gather(Gather),
+}
+
+/// One reply from each of `parts` shards, for a command on `keys` keys. Both are in `routes`.
+#[derive(Clone, Copy)]
+struct Gather {
+    merge: Merge,
+    writes: bool,
+    parts: usize,
+    keys: usize,
+    /// What the parts that ran under an earlier shard count have counted.
+    earlier: Option<i64>,
 }
 
 /// What the connection must learn from this round's last command before it can take another.
@@ -35,6 +48,7 @@ pub enum Outstanding {
 }
 
 pub struct Round {
+    pub folder: Folder,
     pub outstanding: Option<Outstanding>,
     /// Whether a command names a watched key.
     pub has_lookouts: bool,
@@ -55,9 +69,10 @@ pub struct Round {
 }
 
 impl Round {
-    pub fn new(shards: u16, limits: &Limits) -> Self {
+    pub fn new(host: &impl Host) -> Self {
         Self {
-            jobs: (0..shards).map(|_| None).collect(),
+            folder: host.lobby().folder,
+            jobs: (0..host.shards()).map(|_| None).collect(),
             used: Vec::new(),
             to_submit: Vec::new(),
             away: 0,
@@ -67,7 +82,7 @@ impl Round {
             routes: VecDeque::new(),
             local: Vec::new(),
             local_emitted: 0,
-            terms: Terms::of(limits),
+            terms: Terms::of(host.limits()),
             published: (0, None),
             is_offered_buffer: false,
             wants_buffer: None,
@@ -94,7 +109,7 @@ impl Round {
 
     #[inline]
     fn job(&mut self, shard: ShardId) -> &mut Job {
-        let job = self.jobs[shard.get()].get_or_insert_with(|| Job::under(self.terms));
+        let job = self.jobs[shard.get()].get_or_insert_with(|| Job::under(self.terms, self.folder));
         if job.is_empty() {
             self.used.push(shard);
             self.to_submit.push(shard);
@@ -180,8 +195,26 @@ impl Round {
         }
     }
 
+    /// Sends a command that no one shard can serve to several, or else fails with `error`.
+    pub fn spread(
+        &mut self,
+        data: &'static Data,
+        framing: Framing,
+        args: Args<'_>,
+        error: Cow<'static, str>,
+    ) -> Outcome {
+        match data.route {
+            Route::Scatter(width, merge) => self.scatter(&data.op, framing, args, width, merge),
+            Route::Database(merge) | Route::Everywhere(merge) => {
+                self.broadcast(&data.op, framing, args.iter(), merge);
+            }
+            Route::Keys | Route::Channel | Route::Named(_) => return Err(error),
+        }
+        Ok(())
+    }
+
     /// Sends each key, with the `width - 1` arguments after it, to its own shard.
-    pub fn scatter(
+    fn scatter(
         &mut self,
         op: &'static Operation,
         framing: Framing,
@@ -236,12 +269,8 @@ impl Round {
     ) {
         let before = self.routes.len();
         self.routes.extend(shards);
-        self.steps.push_back(Step::Gather {
-            merge,
-            writes: op.writes(),
-            parts: self.routes.len() - before,
-            keys,
-        });
+        let (writes, parts) = (op.writes(), self.routes.len() - before);
+        self.steps.push_back(Step::Gather(Gather { merge, writes, parts, keys, earlier: None }));
     }
 
     /// A shard's job has ended with a transaction that ran. That may have been an earlier one.
@@ -301,7 +330,7 @@ impl Round {
                         continue;
                     }
                 }
-                Step::Gather { merge, writes, parts, keys } => {
+                Step::Gather(gather @ Gather { parts, keys, .. }) => {
                     if (keys..keys + parts)
                         .filter(|&part| self.ready(self.routes[part]) == 0)
                         .count()
@@ -309,7 +338,7 @@ impl Round {
                     {
                         return false;
                     }
-                    self.merge(merge, writes, parts, keys, out);
+                    self.merge(gather, out);
                 }
             }
             self.steps.pop_front();
@@ -324,7 +353,7 @@ impl Round {
         true
     }
 
-    fn merge(&mut self, merge: Merge, writes: bool, parts: usize, keys: usize, out: &mut Vec<u8>) {
+    fn merge(&mut self, Gather { merge, writes, parts, keys, earlier }: Gather, out: &mut Vec<u8>) {
         let involved =
             |shard: usize| self.routes.range(keys..keys + parts).any(|it| it.get() == shard);
         let mut replies: Vec<&[u8]> = (self.jobs.iter_mut().enumerate())
@@ -332,7 +361,8 @@ impl Round {
                 job.as_mut().filter(|_| involved(shard)).map_or(&[][..], |it| it.take_replies(1))
             })
             .collect();
-        let whole = Whole { merge, writes, parts, max_reply_size: self.terms.max_reply_size };
+        let whole =
+            Whole { merge, writes, parts, earlier, max_reply_size: self.terms.max_reply_size };
         whole.put(&mut replies, self.routes.range(..keys), out);
         self.routes.drain(..keys + parts);
     }

@@ -1,0 +1,1 @@
+//! Changes of members and shards, each told as one story.
