@@ -135,6 +135,7 @@
 //! - Give the cluster a `cluster_name` of its own: that is what keeps replicas and data directories
 //!   of different machines apart. Peers beyond loopback need a `cluster_secret` or `[tls]`.
 //! - Each of the config's `shards` holds a separate machine. Nothing spans two shards.
+//! - [`reconfigure`] changes the members, and with [`split`](StateMachine::split) the shard count.
 //! - After [`Failure::Timeout`] or [`Failure::Stopped`] an update may still take effect, so repeat it
 //!   only if it is idempotent. After any other [`Failure`] it is safe to repeat.
 //! - Logs are replayed, and releases run side by side. To change what a command does, raise the

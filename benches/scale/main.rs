@@ -1,6 +1,7 @@
 //! Measures memory, disk, restart, transfer and pauses as the data grows:
 //! `cargo bench --bench scale -- --help`.
 
+mod changes;
 mod load;
 mod watch;
 
@@ -42,6 +43,8 @@ enum Experiment {
     Keys,
     /// The longest wait of a request beside one very large list, sorted set or stream
     Collections,
+    /// The longest wait of a request, and memory, while members and shard count change
+    Reconfigure,
 }
 
 /// Measure three replicas with fsync on this host as their data grows, and print Markdown tables
@@ -88,6 +91,7 @@ impl Args {
     fn launch(&self) -> Result<Cluster> {
         Cluster::launch(ClusterSpec {
             shards: self.shards,
+            spares: 2,
             parent_dir: self.dir.clone(),
             // A long pause is a result, not a reason to stop.
             request_timeout: Duration::from_secs(20),
@@ -151,6 +155,10 @@ fn main() -> Result<()> {
             args.elements
         );
         ADDERS.into_iter().try_for_each(|words| large_key(args.launch()?, words, args.elements))?;
+    }
+    if args.wants(Experiment::Reconfigure) {
+        println!("\n## Changes of members and shards\n\n{}", changes::HEADER);
+        args.keys.iter().try_for_each(|&keys| changes::measure(args.launch()?, keys))?;
     }
     Ok(())
 }

@@ -21,6 +21,7 @@ pub struct TargetArgs {
     connect: ConnectArgs,
 }
 
+#[derive(Clone)]
 pub struct Node {
     /// Known only from a config.
     pub id: Option<u32>,

@@ -56,6 +56,7 @@ pub struct Steward {
     requested: Option<(Change, u64)>,
     /// Since when a majority of the goal has held the sealed state.
     held_since_ms: Option<u64>,
+    has_had_state: bool,
 }
 
 impl Steward {
@@ -72,6 +73,7 @@ impl Steward {
             successor: None,
             requested: None,
             held_since_ms: None,
+            has_had_state: false,
         }
     }
 
@@ -93,7 +95,9 @@ impl Steward {
 
     /// Whether a later era has no place for this member.
     pub fn is_leaving(&self) -> bool {
-        !self.record.is_guest() && !self.latest_roster().shape.has(self.record.id)
+        // An empty replica may have been told, by one that slept, that its id is still a member's.
+        let is_new = self.record.role == Role::Latecomer && !self.has_had_state;
+        !self.record.is_guest() && !is_new && !self.latest_roster().shape.has(self.record.id)
     }
 
     /// Whom it wants to hear from. The same replica may come again, with an older address.
@@ -116,6 +120,7 @@ impl Steward {
             }
         }
         self.footings = footings;
+        self.has_had_state |= self.own_condition() > Condition::Behind;
     }
 
     pub fn hear(&mut self, report: Report, now_ms: u64) {
@@ -263,7 +268,7 @@ impl Steward {
 
     fn may_seal(&self, goal: &Shape) -> bool {
         let is_awaited = |id| match self.condition_of(id, self.era()) {
-            Some(condition) => condition == Condition::Behind,
+            Some(condition) => condition < Condition::Ready,
             None => {
                 let since_ms = self.heard.get(&id).map_or(0, |it| it.at_ms).max(self.changed_ms);
                 self.now_ms < since_ms + self.patience.newcomer_ms

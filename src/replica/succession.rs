@@ -22,6 +22,8 @@ use crate::lattice::Era;
 pub enum Condition {
     #[default]
     Behind,
+    /// It has the state, and would be ready but for its disk or its peers.
+    Hindered,
     /// It has the state and keeps up, and it votes if it is a member.
     Ready,
     /// It has the sealed state, on its disk if it has one.
@@ -57,8 +59,8 @@ impl<M: StateMachine, T> Replica<M, T> {
             Condition::Behind
         } else if self.sealed_at.is_some_and(|write| self.log.has_synced(write)) {
             Condition::Holding
-        } else if keeps_up && self.hindrance().is_none() {
-            Condition::Ready
+        } else if keeps_up {
+            self.hindrance().map_or(Condition::Ready, |_| Condition::Hindered)
         } else {
             Condition::Behind
         }

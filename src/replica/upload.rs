@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use super::machine::Snapshot;
 use super::message::Message;
 use super::outbox::Outbox;
-use super::peers::{ByReplica, Peers};
+use super::peers::{ByReplica, Peer, Peers};
 use super::settings::Settings;
 use crate::lattice::{ReplicaIndex, Seq};
 
@@ -57,11 +57,10 @@ struct Upload {
 }
 
 impl Upload {
-    /// `receiver_seq` is where the receiver stands, if it votes.
-    fn has_expired(&self, now_ms: u64, receiver_seq: Option<Seq>) -> bool {
-        let is_finished = receiver_seq >= Some(self.seq);
-        now_ms
-            > self.wanted_ms + if is_finished { FINISHED_LINGER_MS } else { UNFINISHED_LINGER_MS }
+    /// A guest may have been sent away, and will never say that it has finished.
+    fn has_expired(&self, now_ms: u64, receiver: &Peer, is_guest: bool) -> bool {
+        let is_over = is_guest || receiver.voting && receiver.seq >= self.seq;
+        now_ms > self.wanted_ms + if is_over { FINISHED_LINGER_MS } else { UNFINISHED_LINGER_MS }
     }
 
     fn on_pull(&mut self, index: u64, now_ms: u64) {
@@ -148,8 +147,8 @@ impl Uploads {
     }
 
     pub fn tick(&mut self, peers: &Peers, now_ms: u64) {
-        for (upload, peer) in self.running.iter_mut().zip(peers.iter()) {
-            upload.take_if(|it| it.has_expired(now_ms, peer.voting.then_some(peer.seq)));
+        for (index, (upload, peer)) in self.running.iter_mut().zip(peers.iter()).enumerate() {
+            upload.take_if(|it| it.has_expired(now_ms, peer, index >= self.settings.replicas));
         }
     }
 

@@ -21,8 +21,6 @@ fn a_directory_that_is_locked_or_not_its_own_is_refused_by_name() {
     let named = ClusterSpec { extra_config: "cluster_name = \"other\"".into(), ..spec(2) };
     refused(spec(2), 2, "it belongs to replica 1, not 2");
     refused(named, 1, "it belongs to cluster \"larsm\", not \"other\"");
-    refused(ClusterSpec { shards: 3, ..spec(2) }, 1, "it holds 2 shards and the config says 3");
-    refused(spec(3), 1, "it belongs to a cluster of replicas [1, 2], not [1, 2, 3]");
     fs::remove_file(dir.join("identity")).unwrap();
     refused(spec(2), 2, "it belongs to another cluster, replica or shard");
 

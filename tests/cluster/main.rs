@@ -13,6 +13,7 @@ mod in_flight;
 mod load;
 mod marking;
 mod new_fixtures;
+mod reconfiguring;
 mod recovery;
 mod sample;
 mod structures;

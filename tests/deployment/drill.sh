@@ -20,6 +20,8 @@ fi
 
 export PATH=$here/bin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 declare -A address=([1]=10.0.0.1 [2]=10.0.0.2 [3]=10.0.0.3)
+for id in 4 5 6 7 8; do address[$id]=10.0.0.1$id; done
+members=(1 2 3)
 
 # Runs the script on stdin on the server that holds replica $1.
 on() {
@@ -34,7 +36,7 @@ fail() {
 }
 
 show_logs_on_failure() {
-    [ $? = 0 ] || for id in 1 2 3; do on $id <<< 'echo "-- replica $ID"; tail /run/larsm.log'; done
+    [ $? = 0 ] || for id in "${!address[@]}"; do on $id <<< 'echo "-- replica $ID"; tail /run/larsm.log || true'; done
 }
 
 make_server() {
@@ -74,7 +76,7 @@ follow() {
         printf '\n== %s %s %s\n' "$heading" "$number" "${script%%$'\n'*}"
         case $script in
             "# On your machine"*) (cd "$DRILL/checkout" && HOME=$DRILL bash -euo pipefail -c "$script") ;;
-            "# On each server"*) for id in 1 2 3; do on $id <<< "$script"; done ;;
+            "# On each server"*) for id in "${members[@]}"; do on $id <<< "$script"; done ;;
             "# On one server"*) on 2 <<< "$script" ;;
             "# On server "*) on "${script:12:1}" <<< "$script" ;;
             *) fail "no such block" ;;
@@ -96,7 +98,7 @@ served_serial() {
 
 keep_writing() {
     for ((number = 0; ; number++)); do
-        reply=$(redis "10.0.0.$((number % 4 + 1))" set "key$number" "$number" 2>&1) || true
+        reply=$(redis "10.0.0.${servers[number % ${#servers[@]}]}" set "key$number" "$number" 2>&1) || true
         [ "$reply" != OK ] || echo "$number" >> "$DRILL/acknowledged"
         sleep 0.02
     done
@@ -115,6 +117,18 @@ require_every_write() {
             fail "replica $id has lost writes"
     done
     echo "Replicas $* hold all ${#numbers[@]} acknowledged writes."
+}
+
+require_shape() {
+    local shards=$1 id listed
+    shift
+    members=("$@")
+    listed=$(IFS=,; echo "$*")
+    for id; do
+        [ "$(redis "${address[$id]}" info | tr -d '\r' | grep -cx "larsm_members:$listed\|larsm_shards:$shards")" = 2 ] ||
+            fail "replica $id does not have members $listed and $shards shards"
+    done
+    require_every_write "$@"
 }
 
 partition() {
@@ -144,7 +158,8 @@ ip link set lo up
 ip link add switch type bridge
 ip address add 10.0.0.254/24 dev switch
 ip link set switch up
-for server in 1 2 3 4; do make_server $server; done
+servers=(1 2 3 4 14 15 16 17 18)
+for server in "${servers[@]}"; do make_server $server; done
 mkdir "$DRILL/checkout"
 cp -r "$checkout/deploy" "$DRILL/checkout/"
 touch "$DRILL/acknowledged"
@@ -183,15 +198,31 @@ block Deploy 2 | on 3
 block Restore 4 | on 1
 require_every_write 1 2 3
 
-follow Reshard 1
+follow "Back up" 3
 redis 10.0.0.1 set greeting refused | grep ^READONLY || fail "a read-only replica takes a write"
 follow "Back up" 1 2
-follow Reshard 2
+sed -i 's/^shards = .*/shards = 4/' "$DRILL/checkout/deploy/larsm.toml"
+for id in 1 2 3; do on $id <<< "sed -i 's/^shards = .*/shards = 4/' /etc/larsm/larsm.toml"; done
 follow Restore 1 2 3 4
-redis 10.0.0.4 info | grep larsm_shards:4 || fail "the shard count has not changed"
-[ "$(redis 10.0.0.4 -n 3 hget visits page) $(redis 10.0.0.4 -n 3 expiretime visits)" = "7 7258118400" ] ||
-    fail "the backup has lost a hash in another database, or its TTL"
-require_every_write 1 2 3
+require_shape 4 1 2 3
+
+changes="Add and remove replicas"
+follow "$changes" 1
+for id in 4 5; do block Deploy 2 | on $id; done
+redis 10.0.0.14 get greeting | grep ^LOADING || fail "a replica serves before it is a member"
+follow "$changes" 2
+require_shape 4 1 2 3 4 5
+follow Reshard 1 2
+require_shape 3 1 2 3 4 5
+follow "$changes" 3
+for id in 6 7 8; do
+    block Deploy 2 | sed '$i echo LARSM_FLAGS=--join=10.0.0.2:7101 >> /etc/larsm/larsm.env' | on $id
+done
+follow "$changes" 2
+require_shape 3 6 7 8
+for id in 1 2 3 4 5; do on $id <<< 'grep "has been removed" /run/larsm.log' || fail "replica $id runs on"; done
+[ "$(redis 10.0.0.16 -n 3 hget visits page) $(redis 10.0.0.16 -n 3 expiretime visits)" = "7 7258118400" ] ||
+    fail "a hash in another database is lost, or its TTL"
 
 [ "$(sort -u "$DRILL/followed" | wc -l)" = "$(grep -c '^```sh$' "$checkout/docs/operations.md")" ] ||
     fail "the page has a block that the drill does not follow"

@@ -1,5 +1,6 @@
 //! Ports, a config and data directories for real replicas.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use larsm::internals::tools::harness::Port;
@@ -15,14 +16,20 @@ pub struct Cluster {
     pub data: tempfile::TempDir,
 }
 
+fn config_of(ports: &[Port], members: Range<usize>, settings: &str) -> Config {
+    let table = |id: usize| format!("\n[[replica]]\nid = {id}\npeer = '{}'", ports[id].address());
+    (settings.to_owned() + &members.map(table).collect::<String>()).parse().unwrap()
+}
+
 impl Cluster {
     pub fn new(replicas: u32, settings: &str) -> Self {
         let ports: Vec<_> = (0..replicas).map(|_| Port::reserve().unwrap()).collect();
-        let mut text = format!("{settings}\n");
-        for (id, port) in ports.iter().enumerate() {
-            text += &format!("[[replica]]\nid = {id}\npeer = '{}'\n", port.address());
-        }
-        Self { config: text.parse().unwrap(), ports, data: tempfile::tempdir().unwrap() }
+        let config = config_of(&ports, 0..ports.len(), settings);
+        Self { config, ports, data: tempfile::tempdir().unwrap() }
+    }
+
+    pub fn edit_config(&mut self, members: Range<usize>, settings: &str) {
+        self.config = config_of(&self.ports, members, settings);
     }
 
     pub fn builder_of<M: StateMachine>(

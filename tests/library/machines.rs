@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use larsm::{Effects, Snapshot, Stamp, StateMachine, Upkeep};
+use larsm::{Effects, Parts, Shards, Snapshot, Stamp, StateMachine, Upkeep};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
@@ -16,6 +16,7 @@ pub enum Flaw {
     SnapshotIsLazy,
     SnapshotDisturbs,
     RestoreRefuses,
+    CannotSplit,
 }
 
 /// An empty value is a tombstone.
@@ -101,6 +102,15 @@ impl StateMachine for Map {
             None => {}
         }
         Ok(())
+    }
+
+    fn split(&self, shards: Shards) -> Option<Parts> {
+        let placed = move |chunk: Vec<u8>| {
+            let key = chunk.get(16..)?.get(..1)?;
+            Some((shards.of_key(key), chunk))
+        };
+        (!self.has(Flaw::CannotSplit))
+            .then(|| Box::new(self.snapshot().filter_map(placed)) as Parts)
     }
 
     fn upkeep(&mut self, upkeep: &mut Upkeep<Put>) {

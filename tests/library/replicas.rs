@@ -8,7 +8,7 @@ use larsm::internals::lattice::ShardId;
 use larsm::{Builder, Failure, Handle, Pending};
 
 use crate::cluster::{Cluster, DISK, MEMORY, PATIENCE, eventually, serving};
-use crate::machines::{Map, Put};
+use crate::machines::{Flaw, Map, Put};
 
 impl Cluster {
     fn builder(&self, id: u32) -> Builder<Map> {
@@ -244,4 +244,34 @@ fn a_start_that_cannot_work_says_why() {
     refuses(cluster.builder(1).data_dir(&taken), taken.to_str().unwrap());
     drop(running);
     refuses(cluster.builder(1).data_dir(&taken), "belongs to replica 0");
+}
+
+#[test]
+fn embedded_replicas_change_members_and_shards_and_keep_their_handles() {
+    let mut cluster = Cluster::new(4, DISK);
+    cluster.edit_config(0..3, &format!("{DISK}\nshards = 1"));
+    let [leaver, stayer, _other] = cluster.start([0, 1, 2]);
+    (0..50).for_each(|key| drop(put(&leaver, key, [key]).wait().unwrap()));
+    cluster.edit_config(1..4, &format!("{DISK}\nshards = 3"));
+    let newcomer = cluster.builder(3).start().unwrap();
+    assert_eq!(get(&newcomer, 0), Err(Failure::Loading));
+
+    larsm::reconfigure(&cluster.config).unwrap();
+    for key in 0..50 {
+        assert_eq!(put(&stayer, key, "new").wait().unwrap().previous, Some(vec![key]));
+        assert_eq!(get(&newcomer, key), Ok(Some(b"new".into())));
+    }
+    eventually(|| leaver.error().is_some_and(|it| it.to_string().contains("has been removed")));
+    assert_eq!(get(&leaver, 0), Err(Failure::Stopped));
+}
+
+#[test]
+fn a_machine_that_cannot_split_keeps_its_shard_count() {
+    let mut cluster = Cluster::new(1, &format!("{MEMORY}\nshards = 1"));
+    let [replica] =
+        serving([cluster.builder_of(0, || Map::with(Flaw::CannotSplit)).start().unwrap()]);
+    cluster.edit_config(0..1, &format!("{MEMORY}\nshards = 2"));
+    let refusal = larsm::reconfigure(&cluster.config).unwrap_err().to_string();
+    assert!(refusal.contains("has no `split`"), "{refusal}");
+    put(&replica, 0, "value").wait().unwrap();
 }

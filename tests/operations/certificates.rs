@@ -148,3 +148,20 @@ fn a_certificate_admits_only_the_replica_whose_host_it_names() {
     eventually("it is let in", || info_field(&cluster, 3, "larsm_reachable") == "1,2,3");
     assert_writes_and_reads(&mut cluster.client(3).unwrap());
 }
+
+#[test]
+fn a_change_takes_a_members_certificate() {
+    let (ours, stranger) = (Authority::new("ours"), Authority::new("theirs"));
+    let cluster = launch(ours.spec(3));
+    cluster.set_shape(&[1, 2, 3], 3).unwrap();
+    let config = fs::read_to_string(cluster.operator_config_path()).unwrap();
+    fs::copy(ours.file("ca.crt"), stranger.file("ca.crt")).unwrap();
+    fs::write(cluster.operator_config_path(), config.replace(&ours.table(), &stranger.table()))
+        .unwrap();
+    assert_eq!(run(&mut cluster.reconfigure_command()).0, 1);
+    assert_eq!(info_field(&cluster, 1, "larsm_shards"), "2");
+
+    fs::write(cluster.operator_config_path(), config).unwrap();
+    cluster.reconfigure().unwrap();
+    assert_eq!(info_field(&cluster, 1, "larsm_shards"), "3");
+}

@@ -89,3 +89,21 @@ fn the_cluster_secret_never_crosses_the_wire() {
     assert!(traffic.contains("plain to see"));
     assert!(!traffic.contains(SECRET));
 }
+
+#[test]
+fn a_change_takes_the_cluster_secret_and_not_just_the_password() {
+    let secret = format!("cluster_secret = '{SECRET}'");
+    let cluster = launch(with_password(spec(3, &secret)));
+    cluster.set_shape(&[1, 2, 3], 3).unwrap();
+    let config = std::fs::read_to_string(cluster.operator_config_path()).unwrap();
+    for wrong in ["", "cluster_secret = 'what-an-outsider-guesses'"] {
+        std::fs::write(cluster.operator_config_path(), config.replace(&secret, wrong)).unwrap();
+        let (status, text) = run(&mut cluster.reconfigure_command());
+        assert!(status == 1 && text.contains("cluster_secret"), "{text}");
+    }
+    assert_eq!(metric(&cluster, 1, "larsm_era"), 0.0);
+
+    std::fs::write(cluster.operator_config_path(), config).unwrap();
+    cluster.reconfigure().unwrap();
+    assert_eq!(metric(&cluster, 1, "larsm_era"), 1.0);
+}

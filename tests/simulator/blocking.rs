@@ -9,14 +9,14 @@ use crate::scenarios::{replica, serving};
 use crate::verdict::story;
 use crate::world::World;
 
-fn pass(world: &mut World, time: Micros) {
+pub fn pass(world: &mut World, time: Micros) {
     for _ in 0..time / MS {
         world.attend_to_sleepers();
         world.run_for(MS);
     }
 }
 
-fn block(world: &mut World, node: usize, command: &str) -> ClientId {
+pub fn block(world: &mut World, node: usize, command: &str) -> ClientId {
     let client = world.add_client(false);
     world.request(client, node, [words(command)].iter());
     pass(world, 30 * MS);
@@ -24,7 +24,7 @@ fn block(world: &mut World, node: usize, command: &str) -> ClientId {
     client
 }
 
-fn reply_to(world: &mut World, client: ClientId) -> Option<String> {
+pub fn reply_to(world: &mut World, client: ClientId) -> Option<String> {
     let at = world.finished.iter().position(|(id, _)| *id == client)?;
     Some(match world.finished.remove(at)?.1.replies.remove(0) {
         Reply::Array(parts) if parts.len() == 2 => parts[1].as_str()?.to_owned(),

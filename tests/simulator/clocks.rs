@@ -11,11 +11,17 @@ pub struct Clocks {
     offsets_ms: Vec<i64>,
     /// For each clock, the offsets that it had before its jumps, and until when.
     earlier: Vec<Vec<(i64, Micros)>>,
+    /// Each set of replicas that has been, or may become, the members.
+    pub memberships: Vec<Vec<usize>>,
 }
 
 impl Clocks {
-    pub fn new(replicas: usize) -> Self {
-        Self { offsets_ms: vec![0; replicas], earlier: vec![Vec::new(); replicas] }
+    pub fn new(replicas: usize, founders: usize) -> Self {
+        Self {
+            offsets_ms: vec![0; replicas],
+            earlier: vec![Vec::new(); replicas],
+            memberships: vec![(0..founders).collect()],
+        }
     }
 
     pub fn read(&self, replica: usize, now: Micros) -> u64 {
@@ -43,9 +49,12 @@ impl Clocks {
 
     /// The highest time that the clocks of a majority have each shown.
     fn majority_peak(&self, now: Micros) -> u64 {
-        let mut peaks: Vec<_> = (0..self.earlier.len()).map(|it| self.peak(it, now)).collect();
-        peaks.sort_unstable();
-        peaks[(peaks.len() - 1) / 2]
+        let among = |members: &Vec<usize>| {
+            let mut peaks: Vec<_> = members.iter().map(|&it| self.peak(it, now)).collect();
+            peaks.sort_unstable();
+            peaks[(peaks.len() - 1) / 2]
+        };
+        self.memberships.iter().map(among).max().unwrap_or(0)
     }
 }
 

@@ -164,10 +164,8 @@ impl World {
 
     /// Finds a forgotten vote at once, without waiting for a schedule that exploits it.
     pub fn check_durability(&self, place: Place) {
-        let Some(own) = self.replica(place).map(|it| *it.settings()).filter(|it| !it.is_guest())
-        else {
-            return;
-        };
+        let voter = self.replica(place).filter(|it| it.phase() == Phase::Serving);
+        let Some(own) = voter.map(|it| *it.settings()) else { return };
         let Some(top) = self.ledgers.get(&(own.era, place.shard)).map(Ledger::top) else { return };
         let replicas =
             (0..self.plan.replicas).filter_map(|node| self.replica(Place { node, ..place }));

@@ -4,6 +4,7 @@
 //! only the checks that this breaks, and then runs the same seed with the rule back in place.
 
 use larsm::internals::base::rules::Rule;
+use larsm::internals::membership::Patience;
 
 use crate::clocks::MS;
 use crate::faults::Fault;
@@ -210,5 +211,43 @@ fn without_g3_an_accepted_write_is_never_learned() {
         pipelines: 2,
         fault_count: 2,
         ..plan(seed, &["set"], &[Fault::Isolation, Fault::Loss])
+    });
+}
+
+/// Members and shards that change again and again, without waiting for anyone.
+fn changing(seed: u64, commands: &[&str], faults: &[Fault]) -> Plan {
+    let faults = [faults, &[Fault::Reconfigure]].concat();
+    Plan {
+        replicas: 6,
+        spares: 3,
+        has_disk: true,
+        patience: Some(Patience { newcomer_ms: 0, straggler_ms: 0 }),
+        fault_count: 16,
+        pipelines: 25,
+        ..plan(seed, commands, &faults)
+    }
+}
+
+#[test]
+fn applying_a_write_after_the_seal_loses_it() {
+    is_caught(Rule::VoidAfterSeal, DIVERGED, |seed| {
+        changing(seed, &["counter.add", "counter.get"], &[Fault::SlowLinks])
+    });
+}
+
+#[test]
+fn a_handover_before_the_heirs_hold_the_state_strands_it() {
+    is_caught(Rule::HeirsHoldTheState, &[Check::Progress], |seed| {
+        changing(seed, &["set", "get"], &[Fault::Isolation, Fault::SlowLinks])
+    });
+}
+
+#[test]
+fn a_guest_that_skips_a_retirement_misses_its_writes() {
+    is_caught(Rule::GuestMindsRetirement, DIVERGED, |seed| Plan {
+        patience: Some(Patience::default()),
+        duration: 1800 * MS,
+        longest_fault: 1500 * MS,
+        ..changing(seed, &["counter.add", "counter.get"], &[Fault::Kill, Fault::Isolation])
     });
 }

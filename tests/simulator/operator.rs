@@ -168,7 +168,7 @@ impl World {
     }
 
     /// Says whether any replica could take it.
-    fn ask_stewards(&mut self, goal: Option<&Shape>) -> bool {
+    pub fn ask_stewards(&mut self, goal: Option<&Shape>) -> bool {
         let reports = self.reports();
         let Some(survey) = Survey::of(&reports) else { return false };
         let (request, next) = (survey.request(goal), survey.roster.era.next());
@@ -181,6 +181,7 @@ impl World {
             return false;
         }
         self.operator.shapes.push((next, shape.clone()));
+        self.clocks.memberships.push(nodes_of(shape).collect());
         for node in 0..self.plan.replicas {
             if self.nodes[node].paused_until <= self.now && self.random.u8(..4) > 0 {
                 let office = &mut self.nodes[node].office;
@@ -216,7 +217,7 @@ impl World {
         }
         let Roster { era, shape, .. } = &operator.roster;
         if shape.has_majority(|id| {
-            reports.iter().any(|it| it.id == id && it.condition_in(*era) > Condition::Behind)
+            reports.iter().any(|it| it.id == id && it.condition_in(*era) >= Condition::Ready)
         }) {
             operator.shapes.retain(|it| it.0 > *era);
             operator.shapes.insert(0, (*era, shape.clone()));

@@ -94,7 +94,7 @@ impl World {
             traps: Vec::new(),
             tripped: None,
             collected_at: None,
-            clocks: Clocks::new(replicas),
+            clocks: Clocks::new(replicas, replicas - plan.spares),
             connections: Vec::new(),
             finished: VecDeque::new(),
             ledgers: BTreeMap::new(),

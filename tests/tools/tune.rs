@@ -11,6 +11,7 @@ fn a_sweep_prints_config_lines_and_draws_a_plot() {
     let config: toml::Table = outcome.stdout.parse().unwrap();
     assert!(matches!(config["shards"].as_integer(), Some(1 | 2)));
     assert!(!config["replica"][0]["cpus"].as_array().unwrap().is_empty());
+    assert!(outcome.stdout.contains("larsm reconfigure --config"));
     let plot = std::fs::read_to_string(dir.path().join("larsm-tune.svg")).unwrap();
     assert_eq!(plot.matches("<circle").count(), 2);
 }

@@ -83,7 +83,9 @@ fn one_redis_server_passes_and_two_unconnected_ones_are_a_violation() {
 #[test]
 fn three_replicas_pass_under_every_fault() {
     let outcome = verify("--duration 3s --fault-duration 700ms --rate 1000");
-    for fault in ["kill 1", "pause 1", "wipe 1", "cut 1", "split 3", "blackout 3", "PASS"] {
+    for fault in
+        ["kill 1", "pause 1", "wipe 1", "cut 1", "split 3", "blackout 3", "reconfigure 1", "PASS"]
+    {
         assert_verdict(&outcome, 0, fault);
     }
     assert_verdict(&outcome, 0, "on string, counter, set, hash, number, lease, transaction");

@@ -29,7 +29,7 @@ pub struct Args {
     /// Print JSON instead of tables
     #[arg(long)]
     json: bool,
-    /// Succeed only if every replica serves and hears all the others
+    /// Succeed only if every member serves and hears all the others
     #[arg(long)]
     all: bool,
     /// Keep asking for up to this long, until the answer is a success

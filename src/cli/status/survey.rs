@@ -5,7 +5,8 @@ use std::thread;
 use serde::Serialize;
 
 use crate::base::printable;
-use crate::cli::target::Node;
+use crate::cli::target::{Node, address};
+use crate::lattice::MAX_REPLICAS;
 use crate::tools::client::{Client, Error, Info, Options, Reply};
 
 #[derive(Serialize)]
@@ -21,6 +22,8 @@ pub struct Replica {
     pub address: String,
     /// `serving` only if it has just answered a read of every shard.
     pub state: String,
+    /// False only if those that serve say so.
+    pub is_member: bool,
     pub problem: Option<String>,
     #[serde(flatten)]
     pub details: Option<Details>,
@@ -30,7 +33,10 @@ pub struct Replica {
 pub struct Details {
     pub cluster: String,
     pub version: String,
+    pub era: u32,
     pub members: Vec<u32>,
+    #[serde(skip)]
+    addresses: Vec<Node>,
     pub hears: Vec<u32>,
     pub read_only: bool,
     pub uptime_seconds: u64,
@@ -49,18 +55,34 @@ pub struct Shard {
 
 impl Survey {
     pub fn take(nodes: &[Node], options: &Options) -> Self {
-        let replicas: Vec<_> = thread::scope(|scope| {
-            let asking: Vec<_> =
-                nodes.iter().map(|node| scope.spawn(|| Replica::ask(node, options))).collect();
-            asking.into_iter().filter_map(|thread| thread.join().ok()).collect()
-        });
+        let mut replicas = ask_all(nodes, options);
+        let views = replicas.iter().filter_map(|it| Some((it.serves(), it.details.as_ref()?)));
+        let latest = views.filter(|it| it.0).map(|it| it.1).max_by_key(|it| it.era);
+        let members = latest.map(|it| it.members.clone());
+        // A config can be out of date, but a list of nodes means just those.
+        let is_unlisted =
+            |it: &&Node| nodes.iter().all(|node| node.id.is_some() && node.id != it.id);
+        let unlisted = latest.iter().flat_map(|it| &it.addresses).filter(is_unlisted);
+        replicas.extend(ask_all(&Vec::from_iter(unlisted.cloned()), options));
+        for replica in &mut replicas {
+            replica.is_member =
+                replica.id.zip(members.as_ref()).is_none_or(|(id, all)| all.contains(&id));
+        }
         let hears_all = |it: &Replica| it.details.as_ref().is_some_and(|it| it.hears == it.members);
         Self {
             majority_serves: replicas.iter().any(Replica::serves),
-            all_serve: replicas.iter().all(|replica| replica.serves() && hears_all(replica)),
+            all_serve: replicas.iter().all(|it| !it.is_member || it.serves() && hears_all(it)),
             replicas,
         }
     }
+}
+
+fn ask_all(nodes: &[Node], options: &Options) -> Vec<Replica> {
+    thread::scope(|scope| {
+        let asking: Vec<_> =
+            nodes.iter().map(|node| scope.spawn(|| Replica::ask(node, options))).collect();
+        asking.into_iter().filter_map(|thread| thread.join().ok()).collect()
+    })
 }
 
 impl Replica {
@@ -73,6 +95,7 @@ impl Replica {
             id: node.id,
             address: node.address.clone(),
             state: "unreachable".to_owned(),
+            is_member: true,
             problem: None,
             details: None,
         };
@@ -121,7 +144,14 @@ impl Details {
         let ids = |name| Some(info.get(name)?.split(',').flat_map(str::parse).collect());
         let shards = (0..info.number::<u16>("larsm_shards")?)
             .map(|shard| Shard::parse(info.get(&format!("larsm_shard{shard}"))?));
+        let node = |entry: &str| {
+            let (id, place) = entry.split_once('=')?;
+            Some(Node { id: Some(id.parse().ok()?), address: address(place).ok()? })
+        };
+        let addresses = info.get("larsm_addresses").unwrap_or_default().split(',');
         Some(Self {
+            era: info.number("larsm_era").unwrap_or_default(),
+            addresses: addresses.filter_map(node).take(MAX_REPLICAS).collect(),
             cluster: text(info, "larsm_cluster_name")?,
             version: text(info, "larsm_version")?,
             members: ids("larsm_members")?,

@@ -23,7 +23,12 @@ fn replicas(survey: &Survey) -> String {
         ["REPLICA", "ADDRESS", "STATE", "HEARS", "KEYS", "DATA", "CLIENTS", "UPTIME", "VERSION"];
     let rows = survey.replicas.iter().map(|replica| {
         let read_only = replica.details.as_ref().is_some_and(|it| it.read_only);
-        let state = replica.state.clone() + if read_only { " (read-only)" } else { "" };
+        let note = match () {
+            () if !replica.is_member => " (not a member)",
+            () if read_only => " (read-only)",
+            () => "",
+        };
+        let state = replica.state.clone() + note;
         let mut row = vec![id(replica), replica.address.clone(), state];
         row.extend(replica.details.iter().flat_map(figures));
         row

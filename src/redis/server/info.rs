@@ -99,6 +99,13 @@ impl View<'_> {
             .join(separator)
     }
 
+    /// Where each member takes clients, as far as that is known.
+    fn addresses(&self) -> String {
+        let members = self.station.seating.members.iter().take(self.replicas());
+        let known = members.filter_map(|&id| Some(format!("{id}={}", self.stats.address(id)?)));
+        known.collect::<Vec<_>>().join(",")
+    }
+
     fn replication(&self, shards: &[ShardStats]) -> String {
         let sum = |figure: fn(&ShardStats) -> u64| shards.iter().map(figure).sum::<u64>();
         let state = |phase| match () {
@@ -115,6 +122,7 @@ impl View<'_> {
             ("larsm_replica_id", &self.own.id),
             ("larsm_era", &self.station.seating.era.0),
             ("larsm_members", &self.ids(ReplicaSet::all(self.replicas()), ",")),
+            ("larsm_addresses", &self.addresses()),
             ("larsm_reachable", &self.ids(self.station.seating.serving(), ",")),
             ("larsm_durability", &self.durability()),
             ("larsm_read_only", &u8::from(self.service.read_only)),

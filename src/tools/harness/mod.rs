@@ -1,13 +1,13 @@
 //! A cluster of real `larsm serve` processes on loopback, and the faults to inflict on it.
 //!
-//! Replicas are named by their ids, 1 to n; any other id panics. A replica without state recovers
+//! Replicas are named by their ids, 1 to n, and spares follow; any other id panics. A replica without state recovers
 //! only from n - majority + 1 intact peers, so leave at most a minority without state at a time.
 
 mod links;
 mod port;
 mod process;
+mod reshaping;
 
-use std::fmt::Write;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
@@ -32,6 +32,8 @@ const LOG_LINES_IN_ERRORS: usize = 20;
 pub struct ClusterSpec {
     pub binary: PathBuf,
     pub replicas: u32,
+    /// Further ids, which [`Cluster::set_shape`] can make members.
+    pub spares: u32,
     pub shards: u16,
     pub durability: Durability,
     pub request_timeout: Duration,
@@ -55,6 +57,7 @@ impl ClusterSpec {
         Self {
             binary: binary.into(),
             replicas,
+            spares: 0,
             shards: 2,
             durability: Durability::Fsync,
             request_timeout: Duration::from_secs(2),
@@ -99,21 +102,24 @@ impl Cluster {
             format!("cannot create a directory in {}", spec.parent_dir.display())
         })?;
         let mut members = Vec::new();
-        for _ in 0..spec.replicas {
+        for _ in 0..spec.replicas + spec.spares {
             let (client, peer, metrics) = (Port::reserve()?, Port::reserve()?, Port::reserve()?);
             members.push(Member { process: None, client, peer, metrics });
         }
         let peers: Vec<_> = members.iter().map(|member| member.peer.address()).collect();
         let links = spec.proxied.then(|| Links::start(&peers)).transpose()?;
         let cluster = Self { spec, members, links, dir };
-        for id in cluster.ids() {
-            fs::write(cluster.config_path(id), cluster.config_text(id)?)?;
-        }
+        cluster.set_shape(&Vec::from_iter(cluster.ids()), cluster.spec.shards)?;
         Ok(cluster)
     }
 
+    /// Those of the founding members.
     pub fn ids(&self) -> RangeInclusive<u32> {
         1..=self.spec.replicas
+    }
+
+    pub fn ids_with_spares(&self) -> RangeInclusive<u32> {
+        1..=self.members.len() as u32
     }
 
     pub fn spec(&self) -> &ClusterSpec {
@@ -180,7 +186,7 @@ impl Cluster {
 
     /// Fails, quoting its log, if a replica has exited without being told to.
     pub fn check_for_crashes(&mut self) -> Result<()> {
-        self.ids().try_for_each(|id| self.check_for_crash(id))
+        self.ids_with_spares().try_for_each(|id| self.check_for_crash(id))
     }
 
     /// Whether the replica answers within `timeout` that all its shards vote.
@@ -280,36 +286,14 @@ impl Cluster {
         let tail = &lines[lines.len().saturating_sub(LOG_LINES_IN_ERRORS)..];
         format!("replica {id} {problem}; its log ends:\n{}", tail.join("\n"))
     }
-
-    fn config_text(&self, reader: u32) -> Result<String, std::fmt::Error> {
-        let spec = &self.spec;
-        let durability = match spec.durability {
-            Durability::Fsync => "fsync",
-            Durability::Memory => "memory",
-        };
-        let mut text = format!("shards = {}\ndurability = \"{durability}\"\n", spec.shards);
-        writeln!(text, "request_timeout_ms = {}", spec.request_timeout.as_millis())?;
-        writeln!(text, "{}", spec.extra_config)?;
-        for id in self.ids() {
-            let proxy = self.links.as_ref().and_then(|links| links.proxy(reader, id));
-            writeln!(text, "\n[[replica]]\nid = {id}\nclient = \"{}\"", self.client_address(id))?;
-            writeln!(text, "peer = \"{}\"", proxy.unwrap_or(self.member(id).peer.address()))?;
-            if spec.metrics {
-                writeln!(text, "metrics = \"{}\"", self.metrics_address(id))?;
-            }
-            if let Some(cpus) = spec.cpus.get(id as usize - 1).filter(|cpus| !cpus.is_empty()) {
-                writeln!(text, "cpus = {cpus:?}")?;
-            }
-        }
-        Ok(text)
-    }
 }
 
 impl Drop for Cluster {
     /// A failing test shows the logs that are about to be deleted.
     fn drop(&mut self) {
         if thread::panicking() {
-            self.ids().for_each(|id| eprintln!("{}", self.complaint(id, "was under test")));
+            self.ids_with_spares()
+                .for_each(|id| eprintln!("{}", self.complaint(id, "was under test")));
         }
     }
 }

@@ -27,6 +27,11 @@ Examples:
   larsm tune --goal latency --rate 20000 --durability memory
   larsm tune --replicas 1 --cpus 2-15 --shards 4,7,14 --pipeline 16 --threads 2";
 
+const HOW_TO_APPLY: &str = "
+# To change a running cluster's shard count, put `shards` in every copy of its config, and run:
+#   larsm reconfigure --config larsm.toml
+# A replica takes up new `cpus` when it restarts.";
+
 /// Settings this close to the best count as equal, and the simplest of them wins.
 const TOLERANCE: f64 = 0.03;
 
@@ -142,6 +147,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     for (id, cpus) in (1..).zip(&best.cpus) {
         println!("\n[[replica]]\nid = {id}\ncpus = {cpus:?}");
     }
+    println!("{HOW_TO_APPLY}");
     args.chart(&candidates).save(&args.plot)?;
     eprintln!("The plot is in {}", args.plot.display());
     Ok(ExitCode::SUCCESS)

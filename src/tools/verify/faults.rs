@@ -29,11 +29,20 @@ pub enum Fault {
     Split,
     /// kill -9 every replica at once, then restart them
     Blackout,
+    /// Change the members and the shard count, and change them back, with kills meanwhile
+    Reconfigure,
 }
 
 impl Fault {
-    pub const ALL: [Self; 6] =
-        [Self::Kill, Self::Pause, Self::Wipe, Self::Cut, Self::Split, Self::Blackout];
+    pub const ALL: [Self; 7] = [
+        Self::Kill,
+        Self::Pause,
+        Self::Wipe,
+        Self::Cut,
+        Self::Split,
+        Self::Blackout,
+        Self::Reconfigure,
+    ];
 
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
@@ -104,13 +113,24 @@ impl Injector<'_> {
             victims.truncate(self.rng.usize(1..=(victims.len() - 1) / 2));
         }
         self.note(format!("{} {victims:?}", fault.name()));
-        for &id in &victims {
+        match fault {
+            Fault::Reconfigure => self.reconfigure_twice(&victims)?,
+            _ => self.harm_and_heal(fault, &victims)?,
+        }
+        self.await_recovery()?;
+        self.note("every replica serves".to_owned());
+        self.account(Some((fault, victims.len())), &victims);
+        Ok(())
+    }
+
+    fn harm_and_heal(&mut self, fault: Fault, victims: &[u32]) -> Result<()> {
+        for &id in victims {
             match fault {
                 Fault::Kill => self.cluster.kill(id),
                 Fault::Wipe => self.cluster.wipe(id)?,
                 // A blackout stops all first, so that no replica outlives another.
                 Fault::Pause | Fault::Blackout => self.cluster.pause(id)?,
-                Fault::Cut | Fault::Split => self.break_links(id, fault),
+                _ => self.break_links(id, fault),
             }
         }
         if fault == Fault::Blackout {
@@ -118,16 +138,13 @@ impl Injector<'_> {
         }
         self.linger(self.longest_fault)?;
         self.note("heal".to_owned());
-        for &id in &victims {
+        for &id in victims {
             match fault {
                 Fault::Kill | Fault::Wipe | Fault::Blackout => self.restart(id)?,
                 Fault::Pause => self.cluster.resume(id)?,
-                Fault::Cut | Fault::Split => self.cluster.links().heal(),
+                _ => self.cluster.links().heal(),
             }
         }
-        self.await_recovery()?;
-        self.note("every replica serves".to_owned());
-        self.account(Some((fault, victims.len())), &victims);
         Ok(())
     }
 
@@ -188,7 +205,7 @@ impl Injector<'_> {
     }
 
     /// Lets between a tenth of `longest` and all of it pass.
-    fn linger(&mut self, longest: Duration) -> Result<()> {
+    pub(super) fn linger(&mut self, longest: Duration) -> Result<()> {
         let until = Instant::now() + longest.mul_f64(0.1 + 0.9 * self.rng.f64());
         while Instant::now() < until && !self.workload.stopping.load(Relaxed) {
             thread::sleep(POLL_INTERVAL);
@@ -208,7 +225,7 @@ impl Injector<'_> {
         }
     }
 
-    fn note(&mut self, event: String) {
+    pub(super) fn note(&mut self, event: String) {
         if self.record.journal.len() == MAX_JOURNAL {
             self.record.journal.pop_front();
         }

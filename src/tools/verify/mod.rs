@@ -1,6 +1,7 @@
 //! `larsm verify`: runs clients against real processes and checks that what they saw is
 //! linearizable.
 
+mod changes;
 mod check;
 mod commands;
 mod divergence;
@@ -57,8 +58,8 @@ const AUDIT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Check that a cluster is linearizable, under faults
 ///
-/// Starts a local cluster of real processes, runs concurrent clients while it kills, pauses, wipes
-/// and partitions replicas, and checks every key's history. With --nodes it checks a running
+/// Starts a local cluster of real processes, runs concurrent clients while it kills, pauses, wipes,
+/// partitions and replaces replicas, and checks every key's history. With --nodes it checks a running
 /// cluster instead, under its own key prefix and without faults.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -224,6 +225,7 @@ impl Args {
     fn launch(&self, faults: &[Fault]) -> Result<Cluster> {
         Cluster::launch(ClusterSpec {
             shards: self.shards,
+            spares: changes::spares(self.local.replicas),
             request_timeout: REQUEST_TIMEOUT,
             proxied: faults.contains(&Fault::Cut) || faults.contains(&Fault::Split),
             ..self.local.spec()?

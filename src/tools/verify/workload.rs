@@ -259,6 +259,7 @@ impl<'a> Session<'a> {
         match cause.split(' ').next() {
             Some("TIMEOUT") => Outcome::Unknown,
             Some("CLUSTERDOWN" | "LOADING" | "OOM") => Outcome::NothingChanged,
+            Some("ERR") if cause.ends_with("changed nothing") => Outcome::NothingChanged,
             _ if message == NO_SUCH_KEY && commands[0][0] == "RENAME" => Outcome::Replied(reply),
             _ => {
                 self.tally().surprise.get_or_insert(message.clone());
