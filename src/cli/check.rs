@@ -8,6 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, ensure};
 
+use super::replica_args::{CONFIG_VARIABLE, DATA_DIR_VARIABLE, ID_VARIABLE, id_of_host};
 use crate::config::tls::Tls;
 use crate::config::{Config, Durability, IoDriver, ReplicaConfig};
 use crate::redis::server::reserved_files;
@@ -27,13 +28,13 @@ Examples:
   sudo -u larsm larsm check --config /etc/larsm/larsm.toml --id 2")]
 pub struct Args {
     /// The cluster's config
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = CONFIG_VARIABLE)]
     config: PathBuf,
-    /// Also examine this replica's CPUs, ports and certificate
-    #[arg(long, value_name = "N")]
+    /// Also examine this replica's CPUs, ports and certificate [default: the one named as this host]
+    #[arg(long, value_name = "N", env = ID_VARIABLE)]
     id: Option<u32>,
     /// Examine this directory instead of the config's `data_dir`
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", env = DATA_DIR_VARIABLE)]
     data_dir: Option<PathBuf>,
 }
 
@@ -64,7 +65,8 @@ impl Report {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = Config::load(&args.config)?;
-    let replica = args.id.map(|id| config.index_of(id)).transpose()?.map(|i| &config.replicas[i]);
+    let id = args.id.or_else(|| id_of_host(&config, &host::name()).ok());
+    let replica = id.map(|id| config.index_of(id)).transpose()?.map(|i| &config.replicas[i]);
     if let Some(ReplicaConfig { id, client: None, .. }) = replica {
         let fix = format!("replica {id} has no `client` address, which `serve` needs; add one");
         return Err(UsageError(fix).into());

@@ -4,6 +4,7 @@ mod backup;
 mod check;
 mod completions;
 mod dev;
+mod import;
 mod logging;
 mod reload;
 mod replica_args;
@@ -44,6 +45,7 @@ enum Command {
     Check(check::Args),
     Backup(backup::Args),
     Restore(restore::Args),
+    Import(import::Args),
     #[cfg(feature = "tools")]
     Bench(bench::Args),
     #[cfg(feature = "tools")]
@@ -68,6 +70,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Status(args) => status::run(args),
         Command::Backup(args) => backup::run(args),
         Command::Restore(args) => restore::run(args),
+        Command::Import(args) => import::run(args),
         Command::Check(args) => check::run(args),
         #[cfg(feature = "tools")]
         Command::Bench(args) => bench::run(args),

@@ -30,7 +30,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let fix = "durability is \"memory\", so start each replica with `larsm serve --restore FILE` instead";
         return Err(UsageError(fix.to_owned()).into());
     };
-    let keys = crate::redis::server::restore(&config, args.replica.id, data_dir, &args.file)?;
+    let id = args.replica.id(&config)?;
+    let keys = crate::redis::server::restore(&config, id, data_dir, &args.file)?;
     println!(
         "Restored {keys} keys into {}. Do the same on every replica, then start them.",
         data_dir.display()

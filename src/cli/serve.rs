@@ -58,7 +58,8 @@ fn return_free_memory() {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut reloader = Reloader::listen()?;
-    let (config, id) = (args.replica.load()?, args.replica.id);
+    let config = args.replica.load()?;
+    let id = args.replica.id(&config)?;
     let own = config.replicas[config.index_of(id)?].clone();
     let Some(client) = &own.client else {
         return Err(UsageError(format!(

@@ -4,14 +4,15 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
+use super::replica_args::CONFIG_VARIABLE;
 use crate::config::Config;
 use crate::tools::client::{self, ConnectArgs, Options};
 use crate::tools::terminal::UsageError;
 
 #[derive(clap::Args)]
-#[group(id = "cluster", required = true, multiple = false, args = ["config", "nodes"])]
+#[group(id = "cluster", multiple = false, args = ["config", "nodes"])]
 pub struct TargetArgs {
-    /// Take the addresses and credentials from the cluster's config
+    /// Take the addresses and credentials from the cluster's config [default: $LARSM_CONFIG]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Client addresses of replicas
@@ -30,10 +31,18 @@ pub struct Node {
 impl TargetArgs {
     pub fn resolve(self) -> anyhow::Result<(Vec<Node>, Options)> {
         let mut options = self.connect.options();
-        let Some(config) = self.config.map(Config::load).transpose()? else {
+        // Not through clap, to which the variable would conflict with --nodes.
+        let from_environment = std::env::var_os(CONFIG_VARIABLE).filter(|it| !it.is_empty());
+        let config = self.config.or(from_environment.map(PathBuf::from));
+        let Some(config) = config.filter(|_| self.nodes.is_empty()) else {
+            if self.nodes.is_empty() {
+                let fix = format!("name the cluster with --config, --nodes or {CONFIG_VARIABLE}");
+                return Err(UsageError(fix).into());
+            }
             let nodes = self.nodes.into_iter().map(|address| Node { id: None, address });
             return Ok((nodes.collect(), options));
         };
+        let config = Config::load(config)?;
         let nodes: Vec<_> = (config.replicas.iter())
             .filter_map(|it| Some(Node { id: Some(it.id), address: it.address_for_clients()? }))
             .collect();

@@ -19,7 +19,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use crate::lattice::MAX_REPLICAS;
-pub use address::{canonical as canonical_address, host_of, is_loopback};
+pub use address::{canonical as canonical_address, host_of, is_loopback, port_of};
 pub use error::ConfigError;
 pub use size::ByteSize;
 pub use text::read as read_text;

@@ -29,7 +29,7 @@ pub struct Tls {
 impl Tls {
     pub fn load(config: &TlsConfig) -> anyhow::Result<Self> {
         let chain = certificates("cert_file", &config.cert_file)?;
-        let key = private_key(&config.key_file)?;
+        let key = private_key("key_file", &config.key_file)?;
         let authorities = authorities(&config.ca_file)?;
 
         let server = ServerConfig::builder_with_provider(provider())
@@ -130,17 +130,17 @@ fn authorities(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
     Ok(Arc::new(store))
 }
 
-fn certificates(key: &str, path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub fn certificates(key: &str, path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem(key, path)?).collect();
     let chain = chain.unwrap_or_default();
     ensure!(!chain.is_empty(), "`{key}` {} must hold certificates in PEM form", path.display());
     Ok(chain)
 }
 
-fn private_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
+pub fn private_key(key: &str, path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
     // The parser's own error may quote a line of the key.
-    PrivateKeyDer::from_pem_slice(&pem("key_file", path)?).map_err(|_| {
-        anyhow!("`key_file` {} must hold an unencrypted private key in PEM form", path.display())
+    PrivateKeyDer::from_pem_slice(&pem(key, path)?).map_err(|_| {
+        anyhow!("`{key}` {} must hold an unencrypted private key in PEM form", path.display())
     })
 }
 

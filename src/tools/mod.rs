@@ -1,5 +1,5 @@
-//! What works on a cluster from outside: the load generator, the tuner and the checker, and the
-//! client, local clusters and plots that they share. Each tool has its own flags.
+//! What works on a cluster from outside: the importer, the load generator, the tuner and the
+//! checker, and the client, local clusters and plots that they share. Each tool has its own flags.
 
 #[cfg(feature = "tools")]
 pub mod bench;
@@ -8,6 +8,7 @@ pub mod bench;
 pub mod client;
 #[cfg_attr(not(feature = "internals"), allow(dead_code, unused_imports))]
 pub mod harness;
+pub mod import;
 #[cfg(feature = "tools")]
 mod local_cluster;
 #[cfg(feature = "tools")]

@@ -9,12 +9,15 @@ mod differential;
 mod floats;
 #[path = "../forms/mod.rs"]
 mod forms;
+mod import;
 mod limits;
 mod programs;
 mod pubsub;
 mod races;
 mod reference;
 mod scripts;
+mod secured;
+mod sentinel;
 mod shards;
 mod software;
 mod texts;

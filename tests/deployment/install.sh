@@ -28,7 +28,7 @@ as_ordinary_user=()
 install_and_run() {
     local root=$work/$1
     shift
-    LDFLAGS=-U_GNU_SOURCE cargo install --quiet --debug --locked --root "$root" "$@"
+    cargo install --quiet --debug --locked --root "$root" "$@"
     (cd / && exec "${as_ordinary_user[@]}" "$root/bin/larsm" dev --port "$port") &
     server=$!
     for _ in $(seq 300); do
@@ -45,20 +45,9 @@ git clone --quiet "$checkout" "$work/clone"
 cd "$work"
 manifest=(--manifest-path "$work/clone/Cargo.toml")
 
-echo "== The simulated header breaks glommio, except inside a checkout"
-cargo clean --quiet "${manifest[@]}" --package glommio
-if cargo build --quiet "${manifest[@]}" --package glommio 2> failure.log; then
-    echo "glommio builds unaided: remove .cargo/config.toml and the advice on LDFLAGS" >&2
-    exit 1
-fi
-grep -m1 'incomplete type.*open_how' failure.log
-(cd clone && cargo build --quiet --package glommio)
-
 echo "== From the package"
 cargo package --quiet --no-verify "${manifest[@]}" --target-dir "$work/packaged"
 tar -xf packaged/package/larsm-*.crate
-# A registry install reads no config from the package.
-rm -r larsm-*/.cargo
 install_and_run from-package --path larsm-*/
 
 echo "== From git"

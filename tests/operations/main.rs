@@ -2,8 +2,10 @@
 
 mod backups;
 mod certificates;
+mod dashboard;
 mod digests;
 mod drivers;
+mod environment;
 mod limits;
 mod loading;
 mod logs;

@@ -26,7 +26,7 @@ pub const GROUP: Group = Group { title: "Cluster", name: "cluster", commands: &[
 ] };
 
 impl Node {
-    fn name(&self) -> String {
+    pub(super) fn name(&self) -> String {
         format!("{:040x}", self.id)
     }
 }

@@ -32,6 +32,7 @@ pub mod routing;
 mod row;
 mod scanning;
 mod scripting;
+mod sentinel;
 mod server;
 mod sets;
 mod sort;
@@ -80,6 +81,7 @@ const GROUPS: &[Group] = &[
     server::GROUP,
     monitoring::GROUP,
     cluster::GROUP,
+    sentinel::GROUP,
     unsupported::GROUP,
 ];
 

@@ -12,7 +12,7 @@ use futures_rustls::rustls::{ClientConnection, StreamOwned};
 
 use crate::config::tls::server_name;
 pub use error::Error;
-pub use options::{ConnectArgs, Options, tls_config};
+pub use options::{ConnectArgs, Options, authorities, read_password, tls_config};
 pub use reply::{Info, Reply};
 
 /// A pipeline sends this much before it reads, so that neither side's socket buffer can fill
@@ -26,6 +26,7 @@ impl<T: Read + Write + Send> Transport for T {}
 pub struct Client {
     stream: BufReader<Box<dyn Transport>>,
     unsent: Vec<u8>,
+    room: Option<usize>,
 }
 
 impl Client {
@@ -33,7 +34,7 @@ impl Client {
     pub fn connect(address: &str, options: &Options) -> Result<Self, Error> {
         let transport = open(address, options)
             .map_err(|cause| Error::Connect { address: address.to_owned(), cause })?;
-        let mut client = Self { stream: BufReader::new(transport), unsent: Vec::new() };
+        let mut client = Self { stream: BufReader::new(transport), unsent: Vec::new(), room: None };
         if let Some(password) = &options.password {
             client.call(&[b"AUTH", password.expose()])?.into_result()?;
         }
@@ -83,7 +84,15 @@ impl Client {
     /// Sends what is queued, then waits for the next reply.
     pub fn receive(&mut self) -> Result<Reply, Error> {
         self.flush()?;
-        Reply::read(&mut self.stream)
+        match &mut self.room {
+            Some(room) => Reply::read_within(&mut self.stream, room),
+            None => Reply::read(&mut self.stream),
+        }
+    }
+
+    /// Bounds the memory of all replies together, from now until the next call of this.
+    pub fn limit_replies(&mut self, bytes: usize) {
+        self.room = Some(bytes);
     }
 
     pub fn info(&mut self) -> Result<Info, Error> {

@@ -68,16 +68,21 @@ impl ConnectArgs {
     }
 }
 
-/// TLS settings that trust only the certificates in a PEM file.
-pub fn tls_config(ca_file: &Path) -> anyhow::Result<Arc<ClientConfig>> {
+/// The certificates in a PEM file.
+pub fn authorities(ca_file: &Path) -> anyhow::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for certificate in CertificateDer::pem_file_iter(ca_file)? {
         roots.add(certificate?).context("not a usable certificate")?;
     }
     ensure!(!roots.is_empty(), "the file holds no PEM certificate");
+    Ok(roots)
+}
+
+/// TLS settings that trust only the certificates in a PEM file.
+pub fn tls_config(ca_file: &Path) -> anyhow::Result<Arc<ClientConfig>> {
     let config = ClientConfig::builder_with_provider(tls::provider())
         .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
+        .with_root_certificates(authorities(ca_file)?)
         .with_no_client_auth();
     Ok(Arc::new(config))
 }
@@ -86,7 +91,7 @@ fn read_authority(path: &str) -> Result<Arc<ClientConfig>, String> {
     tls_config(Path::new(path)).map_err(|error| format!("{error:#}"))
 }
 
-fn read_password(path: &str) -> anyhow::Result<Secret> {
+pub fn read_password(path: &str) -> anyhow::Result<Secret> {
     let text = std::fs::read_to_string(path)?;
     let password = text.trim();
     ensure!(!password.is_empty(), "the file is empty");

@@ -41,7 +41,12 @@ impl Reply {
 
     /// Reads exactly one reply.
     pub fn read(input: &mut impl BufRead) -> Result<Self, Error> {
-        Parser { input, room: MAX_SIZE }.reply(0)
+        Parser { input, room: &mut { MAX_SIZE } }.reply(0)
+    }
+
+    /// The same, but it takes the reply's memory out of `room`, and fails if that is too little.
+    pub(super) fn read_within(input: &mut impl BufRead, room: &mut usize) -> Result<Self, Error> {
+        Parser { input, room }.reply(0)
     }
 
     /// Turns an error reply into [`Error::Refused`].
@@ -89,7 +94,7 @@ impl Reply {
 
 struct Parser<'a, R> {
     input: &'a mut R,
-    room: usize,
+    room: &'a mut usize,
 }
 
 impl<R: BufRead> Parser<'_, R> {
@@ -162,7 +167,7 @@ impl<R: BufRead> Parser<'_, R> {
     }
 
     fn spend(&mut self, bytes: usize) -> Result<(), Error> {
-        self.room = self.room.checked_sub(bytes).ok_or(Error::Protocol("too large"))?;
+        *self.room = self.room.checked_sub(bytes).ok_or(Error::Protocol("too large"))?;
         Ok(())
     }
 }

@@ -5,6 +5,7 @@
 //! account of itself.
 
 mod draws;
+mod sentinel;
 mod twins;
 mod waiting;
 
@@ -52,6 +53,7 @@ fn every_supported_command_replies_as_redis_does() {
     }
     exercised.append(&mut cluster_commands(&mut Generator(Rng::with_seed(first), None)));
     exercised.append(&mut passwords());
+    exercised.insert(sentinel::compare());
     exercised.extend(FAMILIES.iter().flat_map(|it| compare_family(it, first)));
     // Redis has nothing like it, so the backup tests judge what it returns.
     let export = call(&mut launch().client(1).unwrap(), "LARSM.EXPORT 0 1 0");
@@ -264,7 +266,9 @@ fn descriptions(twins: &mut Twins) {
                 .collect::<Vec<_>>()
         });
         assert!(ours.starts_with(&theirs), "{ours:?}");
-        for name in reference::supported().iter().filter(|name| !name.contains('.')) {
+        // Redis has SENTINEL only as a Sentinel, with which `sentinel` compares it.
+        let is_in_redis = |name: &&String| !name.contains('.') && *name != "SENTINEL";
+        for name in reference::supported().iter().filter(is_in_redis) {
             let [ours, theirs] =
                 twins.ask(0, &command(&format!("COMMAND INFO {name}"))).map(|reply| {
                     let fields = reply.as_array().unwrap()[0].as_array().unwrap();
