@@ -10,7 +10,7 @@ use larsm::internals::tools::harness::{Cluster, ClusterSpec, PATIENCE, Port, Pro
 
 use crate::programs::installed;
 use crate::secured::Credentials;
-use crate::{assert_replies, call, items, launch, launch_with, spec, wait_until};
+use crate::{assert_replies, call, items, launch, launch_with, spec, wait_for_info, wait_until};
 use source::{Source, dump, fill_with_every_type, repeat, run_all};
 
 const REDIS: &str = "redis-server";
@@ -254,4 +254,25 @@ fn its_memory_does_not_grow_with_the_data() {
     });
     assert!(fs::read_to_string(log).unwrap().contains("Verified 1,201 keys: the cluster matches"));
     assert!((1..100 << 10).contains(&peak_kib), "{peak_kib} KiB for 240 MB");
+}
+
+#[test]
+fn a_type_that_redis_lacks_is_named_and_a_full_cluster_ends_the_import() {
+    let source = launch_with(ClusterSpec { replicas: 1, ..spec() });
+    let (mut original, url) =
+        (source.client(1).unwrap(), format!("redis://{}", source.client_address(1)));
+    run_all(&mut original, "COUNTER.ADD hits 1; RPUSH list a b");
+    let extra_config = "max_memory = '1MiB'".to_owned();
+    let cluster = launch_with(ClusterSpec { replicas: 1, extra_config, ..spec() });
+    let named = ["not copied: \"hits\" in database 0: its type is counter", "Verified 1 key."];
+    wait_for_info(&mut original, "db0:keys=2,expires=0,avg_ttl=0");
+    assert_ends(import(&cluster, &url), 1, &named);
+
+    let mut copy = cluster.client(1).unwrap();
+    run_all(&mut copy, "SELECT 1; SETRANGE ballast 2000000 x");
+    wait_until("the cluster is full", || {
+        call(&mut copy, "SET probe 1").error_code() == Some("OOM")
+    });
+    run_all(&mut original, "SADD set a");
+    assert_ends(import(&cluster, &format!("{url}/0")), 1, &["the cluster replied: OOM"]);
 }
