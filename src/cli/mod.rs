@@ -4,6 +4,7 @@ mod backup;
 mod check;
 mod completions;
 mod dev;
+mod import;
 mod logging;
 mod reconfigure;
 mod reload;
@@ -47,6 +48,7 @@ enum Command {
     Reconfigure(reconfigure::Args),
     Backup(backup::Args),
     Restore(restore::Args),
+    Import(import::Args),
     #[cfg(feature = "tools")]
     Bench(bench::Args),
     #[cfg(feature = "tools")]
@@ -76,6 +78,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Reconfigure(args) => reconfigure::run(args),
         Command::Backup(args) => backup::run(args),
         Command::Restore(args) => restore::run(args),
+        Command::Import(args) => import::run(args),
         Command::Check(args) => check::run(args),
         #[cfg(feature = "tools")]
         Command::Bench(args) => bench::run(args),

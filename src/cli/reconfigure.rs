@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use super::replica_args::CONFIG_VARIABLE;
 use crate::config::Config;
 use crate::runtime::{self, Wish};
 
@@ -21,7 +22,7 @@ Examples:
   larsm reconfigure --config larsm.toml")]
 pub struct Args {
     /// The cluster's config, as it is to be
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = CONFIG_VARIABLE)]
     config: PathBuf,
     /// Print the plan, and change nothing
     #[arg(long)]

@@ -148,7 +148,9 @@ pub struct Loader<M: StateMachine, T> {
 
 impl<M: StateMachine, T> Loader<M, T> {
     pub fn new(mut blank: Replica<M, T>) -> Self {
-        blank.reseat(blank.settings.first_seat);
+        if blank.settings.seat() != blank.settings.first_seat {
+            blank.reseat(blank.settings.first_seat);
+        }
         let image = Some(Image::new((blank.new_machine)()));
         Self { replica: blank, image, stored: None, has_state: false }
     }

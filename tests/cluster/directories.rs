@@ -22,6 +22,8 @@ fn a_directory_that_is_locked_or_not_its_own_is_refused_by_name() {
     refused(spec(2), 2, "it belongs to replica 1, not 2");
     refused(named, 1, "it belongs to cluster \"larsm\", not \"other\"");
     fs::remove_file(dir.join("identity")).unwrap();
+    refused(spec(2), 2, "it belongs to replica 1, not 2");
+    fs::remove_file(dir.join("roster")).unwrap();
     refused(spec(2), 2, "it belongs to another cluster, replica or shard");
 
     start(&mut cluster, &[1]);

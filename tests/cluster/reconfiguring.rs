@@ -107,10 +107,9 @@ fn the_record_wins_over_a_stale_config_and_a_sleeper_catches_up() {
     [1, 2, 4].into_iter().for_each(|id| cluster.kill(id));
     start(&mut cluster, &[1, 2, 3, 4]);
     assert_shape(&mut cluster, &[1, 2, 3, 4], 3);
-    for id in 1..=3 {
-        wait_for_log(&cluster, id, "bring the config up to date");
-        assert!(!cluster.data_dir(id).join("shard-0").exists());
-    }
+    (1..=2).for_each(|id| wait_for_log(&cluster, id, "bring the config up to date"));
+    wait_for_log(&cluster, 3, "now has replicas 1, 2, 3 and 4 with 3 shards");
+    wait_until("the old shards are deleted", || !cluster.data_dir(3).join("shard-0").exists());
 }
 
 #[test]
@@ -132,14 +131,15 @@ fn a_change_without_a_live_majority_is_refused_by_name() {
 #[test]
 fn a_change_outlives_its_command_and_keeps_a_second_one_out() {
     let mut cluster = with_spares(ClusterSpec { proxied: true, ..spec(3) });
-    ask(&cluster, 1, &format!("SET large {}", "v".repeat(4 << 20)));
+    (0..40).for_each(|key| drop(ask(&cluster, 1, &format!("SET {key} {}", "v".repeat(1 << 20)))));
     // The members must know the newcomer by its proxy.
     cluster.set_shape(&[1, 2, 3, 4], 2).unwrap();
     for id in 1..=3 {
         cluster.kill(id);
         start(&mut cluster, &[id]);
+        insist(&cluster, id, "DBSIZE");
     }
-    cluster.links().shape(Shape { delay: Duration::ZERO, bytes_per_second: Some(20_000) });
+    cluster.links().shape(Shape { delay: Duration::ZERO, bytes_per_second: Some(500_000) });
     prepare_change(&mut cluster, &[1, 2, 3, 4], 2, &[4]);
     let begin = |cluster: &Cluster| {
         cluster.set_shape(&[1, 2, 3, 4], 2).unwrap();

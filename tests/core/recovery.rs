@@ -42,9 +42,10 @@ fn finishes_a_copy_that_ends_in_snapshot(offset: u64) -> bool {
     cluster.nodes[0].submit(request("set", "key value"), (), 0);
     cluster.settle();
     cluster.nodes[1] = blank(settings(1, 2, false), 99);
+    [false, true].into_iter().for_each(|it| cluster.nodes[0].set_link(ReplicaIndex(1), it));
     let mut has_ended = false;
     for _ in 0..100 {
-        cluster.advance(1);
+        cluster.advance(20);
         cluster.deliver(1, 0);
         let now = cluster.now;
         cluster.carry(0, 1, |node, body| {
