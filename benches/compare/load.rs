@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use crate::Args;
+use crate::scripts::Script;
 use crate::servers::{Servers, System};
 
 const CPU_SAMPLE_INTERVAL: Duration = Duration::from_millis(25);
@@ -22,6 +23,8 @@ pub enum Load {
     /// Against the first node. It takes a count of requests rather than a time, so `usual_rate`
     /// turns one into the other, the same for every system.
     RedisBenchmark { flags: &'static str, usual_rate: f64 },
+    /// The same with EVALSHA. For etcd, the transaction that does what compare-and-swap does.
+    Script { script: Script, clients: u32, usual_rate: f64 },
 }
 
 /// What one run measured, or the medians of several.
@@ -86,6 +89,13 @@ impl Load {
             Self::RedisBenchmark { flags, usual_rate } => {
                 run_redis_benchmark(servers, flags, (usual_rate * args.seconds) as u64)
             }
+            Self::Script { clients, .. } if servers.system == System::Etcd => {
+                run_clients(servers, clients, "--reads 0 --swap", args)
+            }
+            Self::Script { script, clients, usual_rate } => {
+                let flags = format!("-c {clients} {}", script.install(&servers.nodes[0])?);
+                run_redis_benchmark(servers, &flags, (usual_rate * args.seconds) as u64)
+            }
         };
         servers.check_for_crashes().and(figures)
     }
@@ -100,6 +110,9 @@ impl fmt::Display for Load {
                 write!(f, "{count} clients, SETs of {} KiB to {keys} keys", bytes >> 10)
             }
             Self::RedisBenchmark { flags, .. } => write!(f, "`redis-benchmark {flags}`"),
+            Self::Script { script, clients, .. } => {
+                write!(f, "{clients} clients, {}", script.name())
+            }
         }
     }
 }

@@ -6,6 +6,7 @@ mod lab;
 mod load;
 mod memory;
 mod round_trips;
+mod scripts;
 mod servers;
 mod sweeps;
 mod takeover;
@@ -26,7 +27,7 @@ const SCRATCH_DIR: &str = env!("CARGO_TARGET_TMPDIR");
 
 const EXAMPLES: &str = "\
 Examples:
-  cargo bench --bench compare                                 everything, in about eight minutes
+  cargo bench --bench compare                                 everything, in about twelve minutes
   cargo bench --bench compare -- targets --seconds 3 --rounds 5
   cargo bench --bench compare -- baseline --baseline /usr/bin/larsm --no-etcd
   cargo bench --bench compare -- clients reads --no-etcd --larsm /usr/bin/larsm";
@@ -35,7 +36,9 @@ Examples:
 enum Experiment {
     /// Ratios to Redis and etcd, against the project's targets
     Targets,
-    /// Round trips for a GET and a SET, with 10 ms each way between replicas
+    /// Only those for ordered commands and scripts
+    Ordered,
+    /// Round trips for a GET, a SET and an INCR, with 10 ms each way between replicas
     RoundTrips,
     /// Throughput and latency from 1 to 2,000 clients
     Clients,
@@ -49,7 +52,7 @@ enum Experiment {
     Takeover,
     /// GET and SET against the older larsm binary of --baseline
     Baseline,
-    /// Resident memory for hash fields, set members and small hashes, against Redis
+    /// Resident memory for large collections, and for many small keys of each type, against Redis
     Memory,
 }
 
@@ -86,7 +89,7 @@ struct Args {
     #[arg(long, value_name = "FILE", required_if_eq("experiments", "baseline"))]
     baseline: Option<PathBuf>,
 
-    /// The fields or members that `memory` writes in each shape
+    /// The fields or members that `memory` writes in a large key; it writes a third as many small keys
     #[arg(long, default_value_t = 3_000_000, value_parser = value_parser!(u64).range(10_000..=1_000_000_000))]
     fields: u64,
 
@@ -149,7 +152,11 @@ fn main() -> Result<()> {
         |one: &&Experiment| args.experiments.is_empty() || args.experiments.contains(one);
     for experiment in Experiment::value_variants().iter().filter(is_wanted) {
         match experiment {
-            Experiment::Targets => targets::run(&mut lab),
+            Experiment::Targets => {
+                targets::commuting(&mut lab).and_then(|()| targets::ordered(&mut lab))
+            }
+            Experiment::Ordered if is_wanted(&&Experiment::Targets) => Ok(()),
+            Experiment::Ordered => targets::ordered(&mut lab),
             Experiment::RoundTrips => round_trips::run(&mut lab),
             Experiment::Clients => sweeps::clients(&mut lab),
             Experiment::Failure => failure::run(&mut lab),

@@ -10,6 +10,8 @@ use crate::servers::System;
 const SYSTEMS: [System; 4] =
     [System::LARSM_MEMORY, System::LARSM_FSYNC, System::Etcd, System::REDIS_MEMORY];
 
+const FIVE_TO_THREE: f64 = 0.75;
+
 struct Sweep<'a> {
     name: &'a str,
     title: &'a str,
@@ -39,14 +41,17 @@ pub fn reads(lab: &mut Lab) -> Result<()> {
 
 pub fn replicas(lab: &mut Lab) -> Result<()> {
     let (values, systems) = (&[3, 5, 7, 9], &SYSTEMS[..2]);
-    let mut figures = Vec::new();
+    let mut servers = Vec::new();
     for &replicas in values {
-        figures.extend(lab.compare(
-            systems,
-            replicas,
-            &[Load::Clients { count: 500, reads: 50 }],
-        )?);
+        servers.extend(lab.start(systems, replicas)?);
     }
+    let all = lab.alternate(&mut servers, &[Load::Clients { count: 500, reads: 50 }])?.concat();
+    let figures: Vec<_> = all.chunks(systems.len()).map(<[_]>::to_vec).collect();
+    let ratio = figures[1][0].throughput / figures[0][0].throughput;
+    let verdict = if ratio >= FIVE_TO_THREE { "met" } else { "missed" };
+    lab.say(&format!(
+        "In memory, five replicas get {ratio:.2} of three's throughput (≥ {FIVE_TO_THREE}: {verdict})."
+    ))?;
     let (title, axis) = ("500 clients, 50% reads", Axis::linear);
     Sweep { name: "replicas", title, variable: "replicas", axis, values, systems }
         .present(&figures, lab)

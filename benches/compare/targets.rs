@@ -5,6 +5,7 @@ use anyhow::Result;
 
 use crate::lab::{Lab, rounded};
 use crate::load::{Figures, Load};
+use crate::scripts::Script;
 use crate::servers::System;
 
 #[derive(Clone, Copy)]
@@ -39,34 +40,72 @@ const AGAINST_FULL_REDIS: &[Row] = &[
     (Load::benchmark("-t set -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
     (Load::benchmark("-t get -r 1000000 -d 20 -c 50 -P 64", 1e6), PARITY),
 ];
-const ORDERED: &[Row] = &[
-    (Load::benchmark("-t incr -r 1000 -c 50", 8e4), &[Goal::ThroughputAtLeast(0.85)]),
-    (Load::benchmark("-t hset -r 1000 -c 50", 8e4), &[Goal::ThroughputAtLeast(0.85)]),
-    (Load::benchmark("-t incr -r 1000 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(0.9)]),
-    (Load::benchmark("-t hset -r 1000 -c 50 -P 64", 1e6), &[Goal::ThroughputAtLeast(0.9)]),
-];
+/// With the least ratios for single commands and for pipelines.
+const fn writes(usual_rate: f64, single: &'static [Goal], piped: &'static [Goal]) -> [Row; 8] {
+    [
+        (Load::benchmark("-t incr -r 1000 -c 50", usual_rate), single),
+        (Load::benchmark("-t lpush -r 1000 -c 50", usual_rate), single),
+        (Load::benchmark("-t hset -r 1000 -c 50", usual_rate), single),
+        (Load::benchmark("-t zadd -r 1000 -c 50", usual_rate), single),
+        (Load::benchmark("-t incr -r 1000 -c 50 -P 64", 15.0 * usual_rate), piped),
+        (Load::benchmark("-t lpush -r 1000 -c 50 -P 64", 15.0 * usual_rate), piped),
+        (Load::benchmark("-t hset -r 1000 -c 50 -P 64", 15.0 * usual_rate), piped),
+        (Load::benchmark("-t zadd -r 1000 -c 50 -P 64", 15.0 * usual_rate), piped),
+    ]
+}
+const ORDERED: &[Row] =
+    &writes(8e4, &[Goal::ThroughputAtLeast(0.85)], &[Goal::ThroughputAtLeast(0.9)]);
+const DURABLE_ORDERED: &[Row] = &writes(4e4, &[Goal::ThroughputAtLeast(0.6)], PARITY);
+const RATE_LIMITER: &[Row] = &[(
+    Load::Script { script: Script::RateLimiter, clients: 50, usual_rate: 6e4 },
+    &[Goal::ThroughputAtLeast(0.6)],
+)];
+const COMPARE_AND_SWAP: &[Row] = &[(
+    Load::Script { script: Script::CompareAndSwap, clients: 500, usual_rate: 5e4 },
+    &[Goal::ThroughputAtLeast(5.0)],
+)];
 const LARGE_VALUES: &[Row] = &[
     (Load::Sets { count: 50, bytes: 16 << 10, keys: 1000 }, &[Goal::ThroughputAtLeast(0.6)]),
     (Load::Sets { count: 4, bytes: 1 << 20, keys: 20 }, &[Goal::ThroughputAtLeast(0.3)]),
 ];
-const AGAINST_DURABLE_REDIS: &[Row] =
-    &[(Load::benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 5e5), PARITY)];
+const AGAINST_DURABLE_REDIS: &[Row] = &[
+    (Load::benchmark("-t set -r 1000 -d 20 -c 50", 4e4), &[Goal::None]),
+    (Load::benchmark("-t set -r 1000 -d 20 -c 50 -P 64", 5e5), PARITY),
+];
 const AGAINST_ETCD: &[Row] = &[
     (MANY_CLIENTS, &[Goal::ThroughputAtLeast(8.0), Goal::LowerP99]),
     (SOME_CLIENTS, &[Goal::ThroughputAtLeast(7.0)]),
     (ONE_CLIENT, &[Goal::MeanAtMost(0.25)]),
 ];
 
-pub fn run(lab: &mut Lab) -> Result<()> {
+const IN_MEMORY: [System; 2] = [System::LARSM_MEMORY, System::REDIS_MEMORY];
+const DURABLE: [System; 2] = [System::LARSM_FSYNC, System::REDIS_FSYNC];
+const WITH_ETCD: [System; 2] = [System::LARSM_FSYNC, System::Etcd];
+
+pub fn commuting(lab: &mut Lab) -> Result<()> {
+    let groups = [
+        (IN_MEMORY, AGAINST_REDIS),
+        (IN_MEMORY, AGAINST_FULL_REDIS),
+        (IN_MEMORY, LARGE_VALUES),
+        (DURABLE, AGAINST_DURABLE_REDIS),
+        (WITH_ETCD, AGAINST_ETCD),
+    ];
+    run("GET and SET", &groups, lab)
+}
+
+pub fn ordered(lab: &mut Lab) -> Result<()> {
+    let groups = [
+        (IN_MEMORY, ORDERED),
+        (IN_MEMORY, RATE_LIMITER),
+        (DURABLE, DURABLE_ORDERED),
+        (WITH_ETCD, COMPARE_AND_SWAP),
+    ];
+    run("Ordered commands", &groups, lab)
+}
+
+fn run(title: &str, groups: &[([System; 2], &[Row])], lab: &mut Lab) -> Result<()> {
     let mut table = Vec::new();
-    for (systems, rows) in [
-        ([System::LARSM_MEMORY, System::REDIS_MEMORY], AGAINST_REDIS),
-        ([System::LARSM_MEMORY, System::REDIS_MEMORY], ORDERED),
-        ([System::LARSM_MEMORY, System::REDIS_MEMORY], AGAINST_FULL_REDIS),
-        ([System::LARSM_MEMORY, System::REDIS_MEMORY], LARGE_VALUES),
-        ([System::LARSM_FSYNC, System::REDIS_FSYNC], AGAINST_DURABLE_REDIS),
-        ([System::LARSM_FSYNC, System::Etcd], AGAINST_ETCD),
-    ] {
+    for &(systems, rows) in groups {
         if lab.available(&systems) != systems {
             continue;
         }
@@ -86,7 +125,7 @@ pub fn run(lab: &mut Lab) -> Result<()> {
         "server CPU, µs/op",
         "errors",
     ];
-    lab.table("Targets", &headings, &table)
+    lab.table(title, &headings, &table)
 }
 
 impl Goal {

@@ -10,6 +10,7 @@ mod frames;
 mod members;
 mod parsing;
 mod sets;
+mod structures;
 
 use criterion::{criterion_group, criterion_main};
 
@@ -24,6 +25,7 @@ criterion_group!(
     parsing::bench,
     apply::bench,
     members::bench,
+    structures::bench,
     cuts::bench,
     agreement::bench
 );

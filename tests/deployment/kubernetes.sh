@@ -80,6 +80,11 @@ publish_names() {
     for pod in "${!address[@]}"; do echo "${address[$pod]} larsm-$pod.$domain"; done > "$WORK/root/etc/hosts"
 }
 
+reconfigure_in() {
+    env $environment nsenter --target "${pid[$1]}" --net --uts --mount --root \
+        /usr/local/bin/larsm reconfigure
+}
+
 passes() { curl --noproxy '*' -fs --max-time 5 -o /dev/null "http://${address[$2]}:$1"; }
 redis() { timeout 20 redis-cli -h "${address[$1]}" -p "$client_port" "${@:2}"; }
 hears_all() { redis "$1" info 2> /dev/null | grep '^larsm_reachable:0,1,2' > /dev/null; }
@@ -150,5 +155,21 @@ for pod in 0 1 2; do delete_pod $pod; done
 for pod in 0 1 2; do start_pod $pod $((20 + (pod + 1) % 3)); done
 for pod in 0 1 2; do eventually has_logged $pod listening; done
 publish_names
+require_whole_cluster
+echo "== It scales to five pods and back"
+config=$WORK/root/etc/larsm/larsm.toml
+cp "$config" "$WORK/three.toml"
+for pod in 3 4; do
+    tail -n 6 "$WORK/three.toml" | sed "s/^id = 2/id = $pod/; s/larsm-2/larsm-$pod/" >> "$config"
+    start_pod $pod $((30 + pod))
+done
+publish_names
+eventually passes "$startup" 4
+! passes "$readiness" 4 || fail "pod 4 is ready before it is a member"
+reconfigure_in 3
+for pod in 3 4; do eventually passes "$readiness" $pod; done
+cat "$WORK/three.toml" > "$config"
+reconfigure_in 0
+for pod in 3 4; do eventually has_logged $pod "has been removed"; done
 require_whole_cluster
 echo "The Kubernetes drill passed, with all $written writes."

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use etcd_client::{Client, KvClient};
+use etcd_client::{Client, Compare, CompareOp, KvClient, Txn, TxnOp};
 use hdrhistogram::Histogram;
 use serde_json::json;
 use tokio::time::{sleep, sleep_until, timeout};
@@ -40,6 +40,9 @@ struct Args {
     /// Write every key first
     #[arg(long)]
     preload: bool,
+    /// Make each write a transaction that first compares the key's value
+    #[arg(long)]
+    swap: bool,
 }
 
 fn seconds(text: &str) -> Result<Duration> {
@@ -160,6 +163,13 @@ async fn connect_all(args: &Args) -> Result<Vec<(usize, KvClient)>> {
     Ok(connections)
 }
 
+/// It puts back the value that it expects, so that every one writes.
+async fn swap(client: &mut KvClient, key: String) -> bool {
+    let expected = Compare::value(key.clone(), CompareOp::Equal, VALUE);
+    let transaction = Txn::new().when([expected]).and_then([TxnOp::put(key, VALUE, None)]);
+    client.txn(transaction).await.is_ok_and(|it| it.succeeded())
+}
+
 async fn run_client(
     args: Arc<Args>,
     stats: Arc<Mutex<Stats>>,
@@ -173,6 +183,7 @@ async fn run_client(
         let request = async {
             match is_read {
                 true => client.get(key, None).await.is_ok(),
+                false if args.swap => swap(&mut client, key).await,
                 false => client.put(key, VALUE, None).await.is_ok(),
             }
         };

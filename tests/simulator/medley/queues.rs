@@ -105,7 +105,7 @@ impl Troupe for Queues {
     fn check(&mut self, world: &mut World) {
         for (queue, listing) in LEFT.into_iter().enumerate() {
             let left = world
-                .exchange(0, [SELECT, MAKE_GROUP, listing].map(command).iter())
+                .exchange(world.members()[0], [SELECT, MAKE_GROUP, listing].map(command).iter())
                 .replies
                 .remove(2);
             let mut consumers = (PRODUCERS + queue..CLIENTS).step_by(3);
