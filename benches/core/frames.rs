@@ -17,7 +17,7 @@ enum Owned {
     Fetch { want: Vec<u64>, have: Vec<u64> },
     Fetched { gone: bool },
     Pull { transfer: u64, index: u64 },
-    Chunk { transfer: u64, index: u64, last: bool, bytes: Vec<u8> },
+    Chunk { transfer: u64, snapshot: u64, index: u64, last: bool, bytes: Vec<u8> },
 }
 
 #[derive(rkyv::Archive, rkyv::Deserialize)]

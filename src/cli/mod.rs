@@ -19,8 +19,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::ConfigError;
-use crate::runtime::Removed;
 use crate::runtime::host::stderr;
+use crate::runtime::{Removed, Rivalry};
 use crate::tools::terminal::UsageError;
 #[cfg(feature = "tools")]
 use crate::tools::{bench, tune, verify};
@@ -63,7 +63,12 @@ pub fn main() -> ExitCode {
     run(Cli::parse().command).inspect(|_| stderr::flush()).unwrap_or_else(|error| {
         stderr::send_last(format!("larsm: {error:#}\n"));
         ExitCode::from(match () {
-            () if error.is::<UsageError>() || error.is::<ConfigError>() => 2,
+            () if error.is::<UsageError>()
+                || error.is::<ConfigError>()
+                || error.is::<Rivalry>() =>
+            {
+                2
+            }
             () if error.is::<Removed>() => 3,
             () => 1,
         })

@@ -1,6 +1,6 @@
 //! The operator's side: what the replicas' reports say about a goal.
 
-use super::report::{Change, Report, Request};
+use super::report::{Change, Means, Report, Request};
 use super::roster::{ReplicaId, Roster, Shape, listed};
 use crate::replica::{Condition, Lineage};
 
@@ -86,7 +86,10 @@ impl<'a> Survey<'a> {
                 true,
             ),
             None if !current.has_majority(|id| self.is_ready(id)) => refused(
-                format!("the cluster has no live majority; not serving: {}", not_ready(current)),
+                format!(
+                    "the cluster has {current}, and no live majority; nothing can change until these serve: {}",
+                    not_ready(current)
+                ),
                 false,
             ),
             None if current.matches(goal) => {
@@ -103,10 +106,8 @@ impl<'a> Survey<'a> {
             |id| self.report_of(id).is_some_and(|it| it.is_guest && it.lineage.is_some());
         let is_live = |id| if current.has(id) { self.is_ready(id) } else { has_come(id) };
         let absent = goal.beyond(current).filter(|&id| !has_come(id));
-        let (reason, is_final) = if goal.shards != current.shards
-            && self.reports.iter().any(|it| !it.can_split)
-        {
-            ("the state machine has no `split`, so its shard count cannot change".to_owned(), true)
+        let (reason, is_final) = if let Some(reason) = self.shortage(goal) {
+            (reason, true)
         } else if !goal.has_majority(is_live) {
             let dead = listed(goal.ids().filter(|&id| !is_live(id)));
             (format!("{goal} would have no live majority; not running or not ready: {dead}"), false)
@@ -123,6 +124,29 @@ impl<'a> Survey<'a> {
         Some(Assessment::Refused { reason, is_final })
     }
 
+    /// After the handover it would be too late to find out.
+    fn shortage(&self, goal: &Shape) -> Option<String> {
+        let those = |lacks: &dyn Fn(Means) -> bool| {
+            let short = self.reports.iter().filter(|it| goal.has(it.id) && lacks(it.means));
+            short.clone().next().map(|_| listed(short.map(|it| it.id)))
+        };
+        let (current, files) = (&self.roster.shape, goal.files());
+        let reshards = goal.shards != current.shards;
+        if those(&|it| reshards && !it.can_split).is_some() {
+            Some("the state machine has no `split`, so its shard count cannot change".to_owned())
+        } else if let Some(full) = those(&|it| reshards && it.shards_on_disk < goal.shards) {
+            Some(format!(
+                "the disk of {full} has no room for the new shards; add space, or delete keys"
+            ))
+        } else {
+            let short = those(&|it| files > current.files() && files > it.files)?;
+            Some(format!(
+                "{goal} need {files} open files each, beside the clients', and the limit is too low \
+                 at {short}; raise it with `ulimit -n` or LimitNOFILE"
+            ))
+        }
+    }
+
     fn progress(&self, goal: &Shape) -> Assessment {
         let (least, what) = match self.change.is_sealed {
             true => (Condition::Holding, "to store the last writes"),
@@ -132,7 +156,9 @@ impl<'a> Survey<'a> {
             || !self.roster.shape.has_majority(|id| self.answers(id));
         let silent =
             self.roster.shape.beyond(goal).chain(goal.ids()).filter(|&id| !self.answers(id));
-        let awaited = goal.ids().filter(|&id| self.answers(id) && !self.is_at_least(id, least));
+        let has_stored = |id| self.report_of(id).is_some_and(|it| it.stored >= self.change.version);
+        let is_fit = |id| self.is_at_least(id, least) && (self.change.is_sealed || has_stored(id));
+        let awaited = goal.ids().filter(|&id| self.answers(id) && !is_fit(id));
         let progress = if is_stuck {
             format!("waiting for a majority; not answering: {}", listed(silent))
         } else if awaited.clone().next().is_some() {

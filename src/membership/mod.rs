@@ -16,7 +16,7 @@ mod steward;
 
 pub use assessment::{Assessment, Survey};
 pub use record::{Folder, Record, Role};
-pub use report::{Report, Request};
+pub use report::{Means, Report, Request};
 pub use roster::{Life, Member, ReplicaId, Roster, Shape, listed};
 #[cfg(feature = "internals")]
 pub use steward::Patience;

@@ -35,6 +35,20 @@ impl Change {
     }
 }
 
+/// What a replica could take on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Means {
+    pub can_split: bool,
+    /// How many new shards its disk has room for, beside the present ones.
+    pub shards_on_disk: u16,
+    /// What is left for [`Shape::files`].
+    pub files: usize,
+}
+
+impl Means {
+    pub const AMPLE: Self = Self { can_split: true, shards_on_disk: u16::MAX, files: usize::MAX };
+}
+
 /// It supersedes its sender's earlier ones.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
@@ -43,14 +57,18 @@ pub struct Report {
     pub lineage: Option<Lineage>,
     /// The latest that it knows of.
     pub roster: Roster,
-    /// The era that its shards are in, to which the next three belong.
+    /// The era that its shards are in, to which the next five belong.
     pub seated: Era,
     pub is_guest: bool,
     /// That of its least ready shard.
     pub condition: Condition,
     pub change: Change,
+    /// The docket's version on its disk.
+    pub stored: Version,
+    /// Whether it hears a majority of members that have the state.
+    pub has_majority: bool,
     pub lives: Vec<(ReplicaId, Life)>,
-    pub can_split: bool,
+    pub means: Means,
 }
 
 impl Report {

@@ -75,6 +75,11 @@ impl Shape {
         self.ids().filter(|&id| counts(id)).count() > self.members.len() / 2
     }
 
+    /// The descriptors that a member's links, logs and handshakes may need.
+    pub fn files(&self) -> usize {
+        usize::from(self.shards) * (6 + 3 * self.members.len())
+    }
+
     pub fn is_sound(&self) -> bool {
         let is_address = |it: &str| {
             it.len() <= MAX_ADDRESS_BYTES && it.bytes().all(|byte| byte.is_ascii_graphic())
@@ -99,14 +104,27 @@ pub struct Roster {
     pub shape: Shape,
     /// Lives that had begun before this era did. Such a one knows whether it has voted in it.
     pub heirs: Vec<(ReplicaId, Life)>,
+    /// The era in which each member was added, for those that were. An id can be used again.
+    pub added: Vec<(ReplicaId, Era)>,
 }
 
 impl Roster {
     pub fn first(shape: Shape) -> Self {
-        Self { era: Era::FIRST, shape, heirs: Vec::new() }
+        Self { era: Era::FIRST, shape, heirs: Vec::new(), added: Vec::new() }
+    }
+
+    pub(super) fn followed_by(&self, shape: Shape, heirs: Vec<(ReplicaId, Life)>) -> Self {
+        let (era, kept) = (self.era.next(), self.added.iter().filter(|it| shape.has(it.0)));
+        let added = kept.copied().chain(shape.beyond(&self.shape).map(|id| (id, era))).collect();
+        Self { era, shape, heirs, added }
+    }
+
+    /// Whether it has a place for the replica that was a member with this id in that era.
+    pub(super) fn keeps(&self, id: ReplicaId, era: Era) -> bool {
+        self.shape.has(id) && !self.added.iter().any(|it| it.0 == id && it.1 > era)
     }
 
     pub fn is_sound(&self) -> bool {
-        self.shape.is_sound() && self.heirs.len() <= MAX_LIVES
+        self.shape.is_sound() && self.heirs.len() <= MAX_LIVES && self.added.len() <= MAX_REPLICAS
     }
 }

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use super::record::{Folder, Record, Role};
-use super::report::{Change, Report, Request};
+use super::report::{Change, Means, Report, Request};
 use super::roster::{Life, MAX_LIVES, Member, ReplicaId, Roster, Shape};
 use crate::base::rules::Rule;
 use crate::lattice::{Era, MAX_REPLICAS, ShardId};
@@ -42,7 +42,7 @@ struct Heard {
 
 pub struct Steward {
     record: Record,
-    can_split: bool,
+    pub means: Means,
     pub patience: Patience,
     now_ms: u64,
     heard: BTreeMap<ReplicaId, Heard>,
@@ -57,13 +57,14 @@ pub struct Steward {
     /// Since when a majority of the goal has held the sealed state.
     held_since_ms: Option<u64>,
     has_had_state: bool,
+    rival: Option<ReplicaId>,
 }
 
 impl Steward {
-    pub fn new(record: Record, can_split: bool) -> Self {
+    pub fn new(record: Record) -> Self {
         Self {
             record,
-            can_split,
+            means: Means::AMPLE,
             patience: Patience::default(),
             now_ms: 0,
             heard: BTreeMap::new(),
@@ -74,6 +75,7 @@ impl Steward {
             requested: None,
             held_since_ms: None,
             has_had_state: false,
+            rival: None,
         }
     }
 
@@ -97,7 +99,14 @@ impl Steward {
     pub fn is_leaving(&self) -> bool {
         // An empty replica may have been told, by one that slept, that its id is still a member's.
         let is_new = self.record.role == Role::Latecomer && !self.has_had_state;
-        !self.record.is_guest() && !is_new && !self.latest_roster().shape.has(self.record.id)
+        !self.record.is_guest()
+            && !is_new
+            && !self.latest_roster().keeps(self.record.id, self.era())
+    }
+
+    /// A member of the cluster that this replica would have joined, had its config not made it found another.
+    pub fn rival(&self) -> Option<ReplicaId> {
+        self.rival
     }
 
     /// Whom it wants to hear from. The same replica may come again, with an older address.
@@ -132,7 +141,16 @@ impl Steward {
             self.take_up(report.roster.clone());
         }
         if report.lineage != self.record.lineage {
+            self.rival = self.rival.or(self.is_rival(&report).then_some(report.id));
             return self.lose(report.id);
+        }
+        let latest = self.latest_roster();
+        if !report.is_guest
+            && latest.shape.has(report.id)
+            && !latest.keeps(report.id, report.seated)
+        {
+            // Its id is now another's.
+            return;
         }
         if report.roster.era > self.latest_roster().era {
             self.successor = Some((report.roster.clone(), now_ms));
@@ -155,7 +173,20 @@ impl Steward {
         let is_as_configured = self.record.role == Role::Founder
             && *era == Era::FIRST
             && shape.matches(&self.record.roster.shape);
-        !report.is_guest && report.condition > Condition::Behind && !is_as_configured
+        // What is left of the cluster before a restore must not draw in those that hold the backup.
+        let is_restored = self.footings.iter().any(|it| it.is_restored);
+        !report.is_guest
+            && report.condition > Condition::Behind
+            && !is_as_configured
+            && (report.has_majority || !is_restored)
+    }
+
+    fn is_rival(&self, report: &Report) -> bool {
+        let Record { id, lineage, role, roster, .. } = &self.record;
+        (lineage.is_some(), *role) == (true, Role::Founder)
+            && report.has_majority
+            && report.roster.shape.has(*id)
+            && !roster.shape.has(report.id)
     }
 
     pub fn lose(&mut self, id: ReplicaId) {
@@ -177,7 +208,7 @@ impl Steward {
     fn may_aim_at(&self, goal: &Shape) -> bool {
         let current = &self.record.roster.shape;
         goal.is_sound()
-            && (self.can_split || goal.shards == current.shards)
+            && (self.means.can_split || goal.shards == current.shards)
             && self.has_majority(current, self.era(), Condition::Ready)
     }
 
@@ -192,6 +223,14 @@ impl Steward {
         }
         let is_live = |it: &&Heard| it.is_linked && self.now_ms < it.at_ms + SILENCE_MS;
         self.heard.get(&id).filter(is_live).map(|it| it.report.condition_in(era))
+    }
+
+    fn stored_version(&self, id: ReplicaId) -> Version {
+        match id == self.record.id {
+            true => self.footings.first().map(|it| it.stored),
+            false => self.heard.get(&id).map(|it| it.report.stored),
+        }
+        .unwrap_or_default()
     }
 
     fn has_majority(&self, of: &Shape, era: Era, least: Condition) -> bool {
@@ -210,8 +249,7 @@ impl Steward {
         if let (None, Change { goal: Some(goal), heirs: Some(heirs), .. }) =
             (&self.successor, &self.change)
         {
-            let roster =
-                Roster { era: self.era().next(), shape: goal.clone(), heirs: heirs.clone() };
+            let roster = self.record.roster.followed_by(goal.clone(), heirs.clone());
             self.successor = Some((roster, now_ms));
         }
         let Some((next, since_ms)) = &self.successor else { return };
@@ -274,8 +312,12 @@ impl Steward {
                 self.now_ms < since_ms + self.patience.newcomer_ms
             }
         };
-        self.has_majority(goal, self.era(), Condition::Ready)
-            && !goal.beyond(&self.record.roster.shape).any(is_awaited)
+        // An idle replica seems ready even if its disk has stopped. This write shows that it has not.
+        let is_fit = |id| {
+            self.condition_of(id, self.era()) >= Some(Condition::Ready)
+                && self.stored_version(id) >= self.change.version
+        };
+        goal.has_majority(is_fit) && !goal.beyond(&self.record.roster.shape).any(is_awaited)
     }
 
     fn may_hand_over(&self, goal: &Shape) -> bool {
@@ -312,7 +354,13 @@ impl Steward {
             condition: self.own_condition(),
             change: self.change.clone(),
             lives: self.record.lives.clone(),
-            can_split: self.can_split,
+            means: self.means,
+            stored: self.stored_version(self.record.id),
+            has_majority: self.has_majority(
+                &self.record.roster.shape,
+                self.era(),
+                Condition::Hindered,
+            ),
         }
     }
 }

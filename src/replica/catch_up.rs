@@ -5,9 +5,13 @@ use super::download::{Chunk, Progress};
 use super::fetch::Links;
 use super::learner::Image;
 use super::machine::StateMachine;
+use super::window::MAX_BATCHES;
 use super::{Replica, payloads};
 use crate::base::codec::Malformed;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
+
+/// No less than a batch of one tick costs.
+const TICK_BYTES: usize = 256;
 
 impl<M: StateMachine, T> Replica<M, T> {
     pub(super) fn retry_parked(&mut self) {
@@ -59,7 +63,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         // does not count: that may wait for the very mark that is coming, and no copy would help.
         let all = self.payloads.unapplied(self.learner.applied());
         let missed = all.iter().filter(|(id, _)| !is_ours(*id));
-        if missed.map(|(_, it)| payloads::cost(&it.bytes)).sum::<usize>() > most {
+        // Nor would a copy from peers that have learned no more. Ticks pass their windows' limits.
+        let can_copy = self.peers_ahead().iter().any(|it| self.peers[it].seq > self.gla.seq());
+        let ticks = if can_copy { 0 } else { self.settings.replicas * MAX_BATCHES * TICK_BYTES };
+        if missed.map(|(_, it)| payloads::cost(&it.bytes)).sum::<usize>() > most + ticks {
             self.payloads.shed(self.learner.applied(), is_ours);
             self.start_download(self.peers_ahead());
         }

@@ -180,6 +180,10 @@ impl Formation {
         matches!(&self.role, Role::Blank(roll) if roll.may_found)
     }
 
+    pub fn is_seeded(&self) -> bool {
+        matches!(&self.role, Role::Blank(roll) if roll.seed != 0)
+    }
+
     pub fn become_guest(&mut self) {
         self.role = Role::Guest;
     }

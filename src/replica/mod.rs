@@ -114,6 +114,8 @@ pub struct Replica<M: StateMachine, T> {
     visit: Visit,
     decree: Option<Docket>,
     last_decree: Option<CommandId>,
+    /// The write that stores this version.
+    docket_at: (Version, Ticket),
     /// The write that stores the sealed state.
     sealed_at: Option<Ticket>,
     /// It has come from the last era with its machine, and so has never stopped serving.
@@ -156,6 +158,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             visit: Visit::default(),
             decree: None,
             last_decree: None,
+            docket_at: Default::default(),
             sealed_at: None,
             has_kept_state: false,
             upkeep_is_due: false,
@@ -204,7 +207,7 @@ impl<M: StateMachine, T> Replica<M, T> {
                 break;
             }
         }
-        self.store_seal();
+        self.store_docket();
         if let Some(rounds) = self.gla.take_rounds_run() {
             self.counters.agreement_rounds.record(rounds.into());
         }
@@ -412,6 +415,12 @@ impl<M: StateMachine, T> Replica<M, T> {
     fn is_voting(&self) -> bool {
         let is_stored = !self.settings.has_disk || self.log.stored().member;
         self.formation.is_member() && is_stored && self.halted().is_none()
+    }
+
+    /// The stretches that it has applied since the last call.
+    #[cfg(feature = "internals")]
+    pub fn take_trail(&mut self) -> Vec<Vec<CommandId>> {
+        self.payloads.trail.replace(Vec::new()).unwrap_or_default()
     }
 
     pub fn phase(&self) -> Phase {

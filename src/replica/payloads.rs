@@ -26,6 +26,9 @@ pub struct Payloads {
     history_bytes: usize,
     largest: usize,
     spare: Spare,
+    /// If a test asks for it: what was applied together, in order.
+    #[cfg(feature = "internals")]
+    pub trail: Option<Vec<Vec<CommandId>>>,
 }
 
 /// A batch. Links and the log share its bytes instead of copying them.
@@ -146,11 +149,17 @@ impl Payloads {
 
     /// Moves batches into the history. `on_applied` must follow.
     pub fn mark_applied(&mut self, ids: impl Iterator<Item = CommandId>, seq: Seq) {
+        #[cfg(feature = "internals")]
+        let before = self.history.len();
         for id in ids {
             let cost = self.get(id).map_or(0, cost);
             self.unapplied_bytes -= cost;
             self.history_bytes += cost;
             self.history.push_back((seq, id));
+        }
+        #[cfg(feature = "internals")]
+        if let Some(trail) = &mut self.trail {
+            trail.push(self.history.range(before..).map(|it| it.1).collect());
         }
     }
 

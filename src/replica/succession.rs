@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use super::docket::Docket;
+use super::docket::{Docket, Version};
 use super::estate::{Estate, Shards};
 use super::learner::Learner;
 use super::machine::StateMachine;
@@ -36,6 +36,10 @@ pub struct Footing {
     pub seat: Seat,
     pub condition: Condition,
     pub docket: Docket,
+    /// The docket's version, once that is on disk.
+    pub stored: Version,
+    /// Whether it holds a backup, and waits to found a cluster with it.
+    pub is_restored: bool,
     /// Known only to a voter of the first era.
     pub lineage: Option<Lineage>,
 }
@@ -66,12 +70,19 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
+    pub fn stored_version(&self) -> Version {
+        let (version, write) = self.docket_at;
+        if self.log.has_synced(write) { version } else { Version::default() }
+    }
+
     pub fn footing(&self) -> Footing {
         let knows_lineage = self.is_voting() && self.settings.era == Era::FIRST;
         Footing {
             seat: self.settings.seat(),
             condition: self.condition(),
             docket: self.docket().clone(),
+            stored: self.stored_version(),
+            is_restored: self.formation.is_seeded(),
             lineage: knows_lineage.then(|| Lineage(self.formation.cluster_id())),
         }
     }
@@ -97,7 +108,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.learner.docket.is_sealed && self.has_machine
     }
 
-    pub(super) fn store_seal(&mut self) {
+    pub(super) fn store_docket(&mut self) {
+        if self.docket_at.0 != self.docket().version && self.has_machine {
+            self.docket_at = (self.docket().version, self.log.request_sync());
+        }
         if self.sealed_at.is_none() && self.is_sealed() {
             self.sealed_at = Some(self.log.request_sync());
             self.peers.owe_all_a_status();

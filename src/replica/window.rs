@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::Settings;
 
-const MAX_BATCHES: usize = 1024;
+pub const MAX_BATCHES: usize = 1024;
 const LEAST_BYTES: usize = 1 << 20;
 /// A batch should be learned within this share of the request timeout.
 const TIMEOUT_SHARE: u64 = 8;

@@ -38,6 +38,11 @@ impl Chosen {
         self.demanded.unwrap_or(found)
     }
 
+    /// Whether so many executors could run, on what the config demands.
+    pub fn affords(&self, executors: usize) -> bool {
+        self.demanded != Some(IoDriver::IoUring) || host::require_memlock(executors).is_ok()
+    }
+
     fn fall_back(&self, cause: anyhow::Error) -> anyhow::Result<()> {
         if self.demanded.is_some() {
             return Err(anyhow!("{cause:#}; or set `io = \"auto\"` to fall back to epoll"));

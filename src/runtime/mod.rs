@@ -57,4 +57,4 @@ pub use shared::Shared;
 pub use startup::Startup;
 pub use station::Station;
 pub use stats::{DataSize, Portion, Seating, ShardStats, Stats};
-pub use tenancy::Removed;
+pub use tenancy::{Removed, Rivalry, shape_of};

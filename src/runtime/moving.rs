@@ -73,6 +73,7 @@ impl<S: Service> Mover<S> {
             }
             self.announce(&before, &record);
             if record.folder != before.folder {
+                until(|| self.shared.station.get().layout.unstarted.load(SeqCst) == 0).await;
                 self.tidy().await;
             }
             stored = Some(record);
@@ -83,7 +84,9 @@ impl<S: Service> Mover<S> {
         let kept = self.shared.station.get().layout.folder;
         self.remove_folders_but(kept).await?;
         let (shared, cpus) = (&self.shared, self.shared.own.executors(record.roster.shape.shards));
-        let cpus = &cpus[..cpus.len().min(shared.first_stand_in())];
+        let most = cpus.len().min(shared.first_stand_in());
+        let is_possible = |&count: &usize| count <= self.executors || shared.io.affords(count);
+        let cpus = &cpus[..(1..=most).rfind(is_possible).unwrap_or(1)];
         for place in cpus.iter().copied().enumerate().skip(self.executors) {
             self.added.push(threads::spawn_executor(shared, place, self.serve_client, None)?);
             self.executors += 1;

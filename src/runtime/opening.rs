@@ -142,6 +142,8 @@ impl<S: Service> Opener<S> {
             station.layout.mailboxes[id.get()].close(drop);
             return Ok(None);
         };
+        station.layout.unstarted.fetch_sub(1, SeqCst);
+        shared.steward.wake();
         waiting.into_iter().map(Local::Submit).chain(links).for_each(|it| port.inbox.send(it));
         Ok(Some(Shard::new((Rc::clone(&self.executor), latest), (id, port), opened, started)))
     }

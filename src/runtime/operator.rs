@@ -60,6 +60,8 @@ struct Operator<'a> {
     planned: Option<(Era, Shape)>,
     /// Whether a change has been seen under way.
     has_begun: bool,
+    is_reached: bool,
+    sealed_since: Option<Instant>,
     last_said: String,
     /// When things last moved on.
     since: Instant,
@@ -83,6 +85,8 @@ pub fn reconfigure(config: &Config, wish: Wish, say: &mut dyn FnMut(&str)) -> an
         started: now,
         planned: None,
         has_begun: false,
+        is_reached: false,
+        sealed_since: None,
         last_said: String::new(),
         since: now,
         alarm: Alarm::default(),
@@ -188,6 +192,13 @@ impl Operator<'_> {
             let note = if survey.answers(id) { "" } else { ", which does not answer" };
             (self.say)(&format!("  remove replica {id}{note}"));
         }
+        for member in goal.members.iter().filter(|it| current.has(it.id) && !survey.answers(it.id))
+        {
+            (self.say)(&format!(
+                "  keep replica {}, which does not answer at {}",
+                member.id, member.peer
+            ));
+        }
         if current.shards != goal.shards {
             (self.say)(&format!(
                 "  change the shard count from {} to {}",
@@ -208,7 +219,10 @@ impl Operator<'_> {
         }
         let (era, before) =
             self.planned.get_or_insert_with(|| (survey.roster.era, current.clone())).clone();
-        if survey.roster.era > era && !current.matches(&self.goal) {
+        if self.is_reached && (survey.change.goal.is_some() || !current.matches(&self.goal)) {
+            (self.say)("Done, and another change has begun.");
+            return Ok(None);
+        } else if survey.roster.era > era && !current.matches(&self.goal) {
             bail!("another change has been made meanwhile, to {current}");
         } else if self.wish == Wish::Cancel
             && survey.change.goal.as_ref().is_some_and(|it| !it.matches(current))
@@ -250,7 +264,14 @@ impl Operator<'_> {
             }
             Assessment::UnderWay { progress, is_stuck } => {
                 self.has_begun = true;
-                let waited = self.report(format!("Under way: {progress}."), now);
+                self.sealed_since = self.sealed_since.or(survey.change.is_sealed.then_some(now));
+                let is_slow = self.sealed_since.is_some_and(|since| now > since + SILENCE);
+                let warning = if is_slow {
+                    " Nothing is served meanwhile; --cancel takes it back."
+                } else {
+                    ""
+                };
+                let waited = self.report(format!("Under way: {progress}.{warning}"), now);
                 ensure!(
                     !is_stuck || waited < PATIENCE,
                     "the change is still {progress}; it goes on when they are back, or take it back with --cancel"
@@ -259,6 +280,7 @@ impl Operator<'_> {
                 return Ok(Some(Letter::Blank));
             }
             Assessment::Reached { behind } => {
+                self.is_reached = true;
                 return Ok(self.conclude(survey, &before, &behind, now));
             }
         }

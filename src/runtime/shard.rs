@@ -45,7 +45,7 @@ pub struct Shard<S: Service> {
     alarm: Alarm,
     reporter: Reporter,
     /// What the steward was last told.
-    footing: Option<(Condition, Version)>,
+    footing: Option<(Condition, [Version; 2])>,
 }
 
 impl<S: Service> Shard<S> {
@@ -150,7 +150,9 @@ impl<S: Service> Shard<S> {
     }
 
     fn tell_steward(&mut self) {
-        let footing = Some((self.replica.condition(), self.replica.docket().version));
+        let replica = &self.replica;
+        let footing =
+            Some((replica.condition(), [replica.docket().version, replica.stored_version()]));
         if std::mem::replace(&mut self.footing, footing) != footing {
             lock(&self.layout.footings)[self.id.get()] = self.replica.footing();
             self.executor.shared.steward.wake();

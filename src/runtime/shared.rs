@@ -16,7 +16,7 @@ use super::preamble::Permit;
 use super::service::Service;
 use super::station::{Layout, Outlook, Station};
 use super::stats::{Seating, Stats};
-use super::tenancy::{Removed, Tenancy, entropy};
+use super::tenancy::{Removed, Rivalry, Tenancy, entropy};
 use crate::base::lock;
 use crate::config::{Config, MAX_SHARDS, ReplicaConfig};
 use crate::lattice::ShardId;
@@ -159,9 +159,12 @@ impl<S: Service> Shared<S> {
     }
 
     pub(super) fn failure(&self) -> Option<anyhow::Error> {
-        self.failure.get().map(|error| match error.downcast_ref::<Removed>() {
-            Some(&removed) => removed.into(),
-            None => anyhow::anyhow!("{error:#}"),
+        self.failure.get().map(|error| {
+            match (error.downcast_ref::<Removed>(), error.downcast_ref::<Rivalry>()) {
+                (Some(&removed), _) => removed.into(),
+                (_, Some(&rivalry)) => rivalry.into(),
+                _ => anyhow::anyhow!("{error:#}"),
+            }
         })
     }
 }

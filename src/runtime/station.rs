@@ -24,6 +24,8 @@ pub struct Layout<S: Service> {
     pub(super) dealing: Dealing,
     /// How many have yet to get their first files.
     pub(super) unbuilt: AtomicUsize,
+    /// How many have yet to run. Until they do, they could not make way for another layout.
+    pub(super) unstarted: AtomicUsize,
 }
 
 impl<S: Service> Layout<S> {
@@ -37,6 +39,7 @@ impl<S: Service> Layout<S> {
             footings: Mutex::new(vec![Footing::default(); shards.into()]),
             dealing: Dealing::new(sources, shards),
             unbuilt: AtomicUsize::new(shards.into()),
+            unstarted: AtomicUsize::new(shards.into()),
         })
     }
 

@@ -5,12 +5,14 @@ use std::collections::BTreeSet;
 use std::net::TcpStream;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 
 use super::handshake::{DEADLINE, Greeting, Opening, caller_of};
+use super::host;
 use super::mail::{Caller, ExecutorMail, Inbox};
 use super::moving::Mover;
 use super::post::{Arrival, Callee, Letter, Post, Sender};
@@ -19,12 +21,16 @@ use super::reactor::{self, Alarm, EventLoop, Socket, Stage, within};
 use super::service::Service;
 use super::shared::Shared;
 use super::station::Outlook;
+use super::tenancy::Rivalry;
 use super::threads::ServeClient;
 use crate::base::lock;
 use crate::config::{IoDriver, tls};
-use crate::lattice::{Era, ShardId};
-use crate::membership::{ReplicaId, Steward};
+use crate::lattice::{Era, MAX_SHARDS, ShardId};
+use crate::membership::{Means, ReplicaId, Steward};
 use crate::replica::{Shards, StateMachine};
+
+/// What a new shard takes beside its data, for which room is always claimed.
+const NEW_SHARD_BYTES: u64 = 1 << 20;
 
 struct Stewardship<S: Service> {
     shared: Arc<Shared<S>>,
@@ -45,7 +51,8 @@ pub fn run<S: Service>(
     let station = shared.station.get();
     let empty = shared.service.new_machine(ShardId(0), &station.layout.ground);
     let can_split = empty.split(Shards { count: 1, era: Era::FIRST }).is_some();
-    let steward = Rc::new(RefCell::new(Steward::new(station.record.clone(), can_split)));
+    let steward = Rc::new(RefCell::new(Steward::new(station.record.clone())));
+    steward.borrow_mut().means.can_split = can_split;
     drop((station, empty));
     let mut mover = Mover::new(shared, Rc::clone(&steward), serve_client);
     let (post, started, alarm) = (Post::new(), Instant::now(), Alarm::default());
@@ -82,6 +89,10 @@ impl<S: Service> Stewardship<S> {
         });
         lost.into_iter().for_each(|id| steward.lose(id));
         steward.advance(now_ms);
+        if let Some(member) = steward.rival() {
+            return Poll::Ready(Err(Rivalry(member).into()));
+        }
+        measure(&mut steward.means, shared);
 
         // What it makes of a later era must not reach shards that are still in this one.
         let is_seated = steward.record().seats_alike(&station.record);
@@ -108,6 +119,14 @@ impl<S: Service> Stewardship<S> {
         let known = others.filter_map(|id| Some((Some(id), self.shared.address_of(id)?)));
         known.chain(self.join.clone().filter(|_| record.is_guest()).map(|it| (None, it))).collect()
     }
+}
+
+/// Coarsely, since each change is reported.
+fn measure(means: &mut Means, shared: &Shared<impl Service>) {
+    let room = shared.data_dir.as_ref().map_or(u64::MAX, |it| it.allowance().room());
+    means.shards_on_disk = (room / NEW_SHARD_BYTES).min(MAX_SHARDS.into()) as u16;
+    let clients = shared.stats.clients.load(Relaxed).next_multiple_of(64);
+    means.files = host::open_files().saturating_sub(host::basic_files() + clients);
 }
 
 fn outlook(steward: &Steward, is_seated: bool) -> Outlook {

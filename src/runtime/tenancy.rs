@@ -13,6 +13,14 @@ use crate::storage::{DataDir, Identity};
 )]
 pub struct Removed(pub ReplicaId);
 
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error(
+    "replica {0} serves a cluster that has this replica as a member, but this one started empty \
+     with a config that lacks {0}, and has founded another; bring the config up to date, and start \
+     it on an empty directory with --join"
+)]
+pub struct Rivalry(pub ReplicaId);
+
 pub struct Tenancy {
     pub data_dir: Option<DataDir>,
     pub record: Record,

@@ -213,12 +213,11 @@ impl DataDir {
         self.write(IDENTITY, &with_checksum(&toml::to_string(&self.identity)?))
     }
 
-    /// Creates it if need be.
-    pub fn shard_path(&self, folder: Folder, shard: ShardId) -> io::Result<PathBuf> {
+    pub fn shard_path(&self, folder: Folder, shard: ShardId) -> PathBuf {
         let mut path = self.path.clone();
         path.extend((folder != Folder::default()).then(|| format!("{LAYOUT}{}", folder.0)));
         path.push(format!("{SHARD}{}", shard.0));
-        create_durably(&path).map(|()| path)
+        path
     }
 
     /// What holds the shards of every other shard count, earlier or abandoned.

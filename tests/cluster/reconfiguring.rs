@@ -1,5 +1,6 @@
 //! `larsm reconfigure` against real processes.
 
+use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
@@ -145,7 +146,7 @@ fn a_change_outlives_its_command_and_keeps_a_second_one_out() {
         cluster.set_shape(&[1, 2, 3, 4], 2).unwrap();
         let log = tempfile::NamedTempFile::new().unwrap();
         let _command = Process::spawn(cluster.reconfigure_command(), log.path()).unwrap();
-        let printed = || std::fs::read_to_string(&log).unwrap();
+        let printed = || fs::read_to_string(&log).unwrap();
         wait_until("the change begins", || printed().contains("waiting for replica 4 to catch up"));
     };
     begin(&cluster);
@@ -192,4 +193,75 @@ fn a_subscriber_stays_through_a_change_of_members_and_is_told_of_a_resharding_by
     cluster.reconfigure().unwrap();
     let end = std::iter::repeat_with(|| subscriber.receive()).find_map(Result::err).unwrap();
     assert!(end.to_string().contains("closed"), "{end}");
+}
+
+#[test]
+fn a_removed_replica_stays_out_when_its_id_is_used_again() {
+    let mut cluster = with_spares(spec(3));
+    let (old_dir, old_config) = (cluster.dir().join("old"), cluster.dir().join("old.toml"));
+    cluster.kill(3);
+    fs::rename(cluster.data_dir(3), &old_dir).unwrap();
+    let config = fs::read_to_string(cluster.config_path(3)).unwrap();
+    let elsewhere = config.replace(&cluster.peer_address(3), &cluster.peer_address(4));
+    fs::write(
+        &old_config,
+        elsewhere.replace(&cluster.client_address(3), &cluster.client_address(4)),
+    )
+    .unwrap();
+    for (members, newcomers) in [(&[1, 2][..], &[][..]), (&[1, 2, 3], &[3])] {
+        prepare_change(&mut cluster, members, 2, newcomers);
+        cluster.reconfigure().unwrap();
+    }
+    let mut old = Command::new(LARSM);
+    old.args(["serve", "--id", "3", "--config"]).arg(old_config).arg("--data-dir").arg(old_dir);
+    expect_exit(old, 3, "has been removed");
+    assert_shape(&mut cluster, &[1, 2, 3], 2);
+}
+
+#[test]
+fn an_empty_replica_whose_stale_config_founds_a_second_cluster_stops() {
+    let mut cluster = with_spares(in_memory(1));
+    prepare_change(&mut cluster, &[1, 2, 3], 2, &[2, 3]);
+    cluster.reconfigure().unwrap();
+    cluster.kill(1);
+    cluster.set_shape(&[1], 2).unwrap();
+    [2, 3].into_iter().for_each(|id| cluster.pause(id).unwrap());
+    start(&mut cluster, &[1]);
+    [2, 3].into_iter().for_each(|id| cluster.resume(id).unwrap());
+    assert_eq!(cluster.wait_for_exit(1).unwrap().code(), Some(2));
+    assert!(cluster.log(1).contains("has founded another"));
+    cluster.set_shape(&[1, 2, 3], 2).unwrap();
+    start(&mut cluster, &[1]);
+    assert_shape(&mut cluster, &[1, 2, 3], 2);
+}
+
+#[test]
+fn a_resharding_that_needs_too_many_files_is_refused() {
+    let cluster = with_spares(in_memory(3));
+    let pid = cluster.pid(2).unwrap() as i32;
+    rlimit::prlimit(pid, rlimit::Resource::NOFILE, Some((1024, 1024)), None).unwrap();
+    cluster.set_shape(&[1, 2, 3], 256).unwrap();
+    expect_exit(cluster.reconfigure_command(), 1, "the limit is too low at replica 2");
+}
+
+#[test]
+fn a_member_that_was_left_running_does_not_spoil_a_restore() {
+    let mut cluster = with_spares(spec(3));
+    cluster.set_shape(&[1, 2, 3], 3).unwrap();
+    cluster.reconfigure().unwrap();
+    let (file, mut backup) = (cluster.dir().join("backup"), Command::new(LARSM));
+    backup.args(["backup", "--config"]).arg(cluster.config_path(1)).arg(&file);
+    expect_exit(backup, 0, "");
+    [1, 2].into_iter().for_each(|id| cluster.kill(id));
+    for id in 1..=3 {
+        cluster.wipe(id).unwrap();
+        let mut restore = as_replica("restore", &cluster, id, &cluster.data_dir(id));
+        restore.arg(&file);
+        expect_exit(restore, 0, "");
+        cluster.start(id).unwrap();
+        wait_until("it has heard its peers", || {
+            info(&cluster, id, "uptime_in_seconds").is_some_and(|it| it != "0")
+        });
+    }
+    assert_shape(&mut cluster, &[1, 2, 3], 3);
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use larsm::internals::tools::client::Reply;
-use larsm::internals::tools::harness::{Cluster, ClusterSpec};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, Process};
 
 use crate::support::*;
 use crate::volume::{Volume, fill, run};
@@ -219,4 +219,27 @@ fn a_replica_with_a_frozen_disk_says_so_and_its_peers_route_around_it() {
     drop(frozen);
     wait_until("it is back", || readiness(&cluster, 3) == "ready" && listed(1) == 3);
     assert_eq!(ask(&cluster, 3, "GET key"), Reply::bulk("value"));
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_resharding_is_refused_on_a_full_disk_and_passes_a_frozen_one_by() {
+    let (volumes, cluster) = on_volumes(spec(3), 128);
+    assert_eq!(set(&mut cluster.client(1).unwrap(), 0, MIB), Reply::ok());
+    let filler = fill(&volumes[1].root());
+    wait_for_log(&cluster, 2, "the disk is full");
+    cluster.set_shape(&[1, 2, 3], 3).unwrap();
+    expect_exit(cluster.reconfigure_command(), 1, "the disk of replica 2 has no room");
+    fs::remove_file(filler).unwrap();
+    wait_for_log(&cluster, 2, "the disk has room again");
+
+    let frozen = volumes[2].freeze();
+    let command = Process::spawn(cluster.reconfigure_command(), &cluster.dir().join("command.log"));
+    wait_until("it builds new shards", || {
+        info(&cluster, 3, "larsm_shards").as_deref() == Some("3")
+    });
+    assert_eq!(insist(&cluster, 1, "STRLEN 0"), Reply::Integer(MIB as i64));
+    assert_eq!(ask(&cluster, 3, "PING").as_str(), Some("PONG"));
+    drop((frozen, command));
+    assert_holds(&cluster, 1, MIB);
 }

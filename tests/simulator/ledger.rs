@@ -30,6 +30,8 @@ pub struct Ledger {
     /// What is applied from now on is void.
     is_sealed: bool,
     first_applied: BTreeMap<CommandId, Moment>,
+    /// Orders those that were first applied at one moment.
+    stretches: BTreeMap<CommandId, usize>,
     /// What the first replica to get there had after each number of cuts.
     digests: BTreeMap<u64, u64>,
     seen: Vec<Option<Seen>>,
@@ -49,6 +51,7 @@ impl Ledger {
             most_applied: CommandSet::default(),
             is_sealed: false,
             first_applied: BTreeMap::new(),
+            stretches: BTreeMap::new(),
             digests: BTreeMap::new(),
             seen: vec![None; replicas],
             retirements: 0,
@@ -67,6 +70,16 @@ impl Ledger {
     /// When anyone first applied this batch.
     pub fn first_applied(&self, id: CommandId) -> Option<Moment> {
         self.first_applied.get(&id).copied()
+    }
+
+    pub fn stretch_of(&self, id: CommandId) -> usize {
+        self.stretches.get(&id).copied().unwrap_or(0)
+    }
+
+    pub fn watch_trail(&mut self, trail: Vec<Vec<CommandId>>) {
+        for (index, stretch) in trail.into_iter().enumerate() {
+            stretch.into_iter().for_each(|id| _ = self.stretches.entry(id).or_insert(index));
+        }
     }
 
     /// Notes what a replica has applied, and says whether its ordered commands came out as others' did.

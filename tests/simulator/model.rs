@@ -57,6 +57,7 @@ pub struct Step {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fate {
     pub applied: Moment,
+    pub stretch: usize,
     pub is_ordered: bool,
     pub id: CommandId,
 }

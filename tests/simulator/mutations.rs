@@ -241,13 +241,3 @@ fn a_handover_before_the_heirs_hold_the_state_strands_it() {
         changing(seed, &["set", "get"], &[Fault::Isolation, Fault::SlowLinks])
     });
 }
-
-#[test]
-fn a_guest_that_skips_a_retirement_misses_its_writes() {
-    is_caught(Rule::GuestMindsRetirement, DIVERGED, |seed| Plan {
-        patience: Some(Patience::default()),
-        duration: 1800 * MS,
-        longest_fault: 1500 * MS,
-        ..changing(seed, &["counter.add", "counter.get"], &[Fault::Kill, Fault::Isolation])
-    });
-}

@@ -546,6 +546,8 @@ impl World {
         replica.advance(now);
         self.watch_proposals(place, replica);
         let written = loaded.write_to_disk(self.now, now);
+        self.ledger(loaded.replica.settings().era, place.shard)
+            .watch_trail(loaded.replica.take_trail());
         self.watch(place, &loaded.replica);
         if loaded.replica.next_command_id().counter > next_id.counter {
             self.trip(place.node, Trap::Proposing);

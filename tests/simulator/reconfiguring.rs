@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use larsm::internals::base::rules::Rule;
 use larsm::internals::membership::{Patience, Role};
+use larsm::internals::replica::{Condition, Version};
 use larsm::internals::tools::client::Reply;
 
 use crate::blocking::{block, pass, reply_to};
@@ -195,5 +196,51 @@ fn an_empty_member_rejoins_a_peer_that_is_stuck_without_it() {
         assert!(replica(world, 0).hindrance().is_some());
         world.await_service();
         assert_eq!(world.insist(3, "GET key"), Reply::bulk("value"));
+    });
+}
+
+#[test]
+fn a_disk_that_stopped_while_idle_holds_up_the_change_and_not_the_clients() {
+    story(|| {
+        let world = &mut changeable(1);
+        world.nodes[2].disk_stalled_until = world.now + 5000 * MS;
+        let is_made = ask_for(world, &[0, 2], 1);
+        world.run_for(2000 * MS);
+        assert_eq!(world.call(0, "SET key value"), Reply::ok());
+        assert!(!is_made(world) && world.run_until(PATIENCE, is_made));
+    });
+}
+
+/// A guest misses a write, and then the retirement of its origin.
+fn read_at_a_guest_that_slept() -> Reply {
+    let world = &mut changeable(1);
+    let patience = Patience { newcomer_ms: 60_000, ..Patience::default() };
+    world.plan.patience = Some(patience);
+    world
+        .nodes
+        .iter_mut()
+        .flat_map(|it| &mut it.office)
+        .for_each(|it| it.steward.patience = patience);
+    let is_made = ask_for(world, &[0, 1, 2, 3, 4], 1);
+    assert!(world.run_until(PATIENCE, |it| replica(it, 0).docket().version > Version::default()));
+    world.cut(Micros::MAX, |from, to| from == 4 || to == 4);
+    assert!(world.run_until(PATIENCE, |it| replica(it, 3).condition() == Condition::Ready));
+    world.cut(Micros::MAX, |from, to| from >= 3 || to >= 3);
+    world.insist(1, "SET key value");
+    world.stop(1, Death::Kill);
+    world.await_service();
+    world.insist(1, "SET other value");
+    world.run_for(3000 * MS);
+    world.heal();
+    assert!(world.run_until(PATIENCE, is_made));
+    world.insist(3, "GET key")
+}
+
+#[test]
+fn a_guest_that_skips_a_retirement_misses_its_writes() {
+    story(|| {
+        assert_eq!(read_at_a_guest_that_slept(), Reply::bulk("value"));
+        Rule::remove(Some(Rule::GuestMindsRetirement));
+        assert_eq!(read_at_a_guest_that_slept(), Reply::Null);
     });
 }

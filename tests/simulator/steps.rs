@@ -117,7 +117,13 @@ impl<'a> Steps<'a> {
         let proposals = exchange.batches.iter().filter(is_home);
         let &Proposal { era, shard, id, is_ordered, .. } =
             proposals.max_by_key(|it| (writes_it(it), it.era))?;
-        Some(Fate { applied: self.world.ledgers[&(era, shard)].first_applied(id)?, is_ordered, id })
+        let ledger = &self.world.ledgers[&(era, shard)];
+        Some(Fate {
+            applied: ledger.first_applied(id)?,
+            stretch: ledger.stretch_of(id),
+            is_ordered,
+            id,
+        })
     }
 
     fn all_keys(&self) -> impl Iterator<Item = Key> + use<> {

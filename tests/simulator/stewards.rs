@@ -53,7 +53,7 @@ impl World {
 
     pub fn open_office(&mut self, node: usize) {
         let Some(patience) = self.plan.patience else { return };
-        let mut steward = Steward::new(self.nodes[node].record().clone(), true);
+        let mut steward = Steward::new(self.nodes[node].record().clone());
         steward.patience = patience;
         let ((storing, footings, sent, is_invited), next_turn) = (Default::default(), Micros::MAX);
         self.nodes[node].office =
@@ -116,6 +116,7 @@ impl World {
         office.footings.clone_from(&footings);
         office.steward.observe(folder, footings, now / MS);
         office.steward.advance(now / MS);
+        assert!(office.steward.rival().is_none(), "replica {node} has founded a second cluster");
         let (report, pause) = (office.steward.report(), office.steward.pause_ms() * MS);
         if office
             .sent

@@ -54,6 +54,18 @@ enum Body {
         name: Rc<[u8]>,
         collection: Rc<Collection>,
     },
+    /// As the two above, with one allocation less.
+    ShortMembers {
+        kind: Kind,
+        deadline: u64,
+        name: ShortName,
+        members: Rc<Members>,
+    },
+    ShortCollection {
+        deadline: u64,
+        name: ShortName,
+        collection: Rc<Collection>,
+    },
     Counter {
         counter: Counter,
         name: Rc<[u8]>,
@@ -62,6 +74,20 @@ enum Body {
         name: Rc<[u8]>,
         parts: Rc<Legacy>,
     },
+}
+
+#[derive(Clone, Copy, Default)]
+struct ShortName {
+    length: u8,
+    bytes: [u8; 21],
+}
+
+impl ShortName {
+    fn new(name: &[u8]) -> Option<Self> {
+        let mut short = Self { length: name.len() as u8, ..Self::default() };
+        short.bytes.get_mut(..name.len())?.copy_from_slice(name);
+        Some(short)
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -180,6 +206,9 @@ impl Record {
             Body::InBuffer { start, name_length, buffer, .. } => {
                 &buffer[*start as usize..][..*name_length as usize]
             }
+            Body::ShortMembers { name, .. } | Body::ShortCollection { name, .. } => {
+                &name.bytes[..usize::from(name.length)]
+            }
             Body::Members { name, .. }
             | Body::Collection { name, .. }
             | Body::Counter { name, .. }
@@ -201,8 +230,12 @@ impl Record {
             Body::InBuffer { start, name_length, end, buffer, .. } => {
                 Value::String(&buffer[(start + name_length) as usize..*end as usize])
             }
-            Body::Members { kind, members, .. } => Value::Members(*kind, members),
-            Body::Collection { collection, .. } => Value::Collection(collection),
+            Body::Members { kind, members, .. } | Body::ShortMembers { kind, members, .. } => {
+                Value::Members(*kind, members)
+            }
+            Body::Collection { collection, .. } | Body::ShortCollection { collection, .. } => {
+                Value::Collection(collection)
+            }
             Body::Counter { counter, .. } => Value::Counter(*counter),
             Body::Legacy { parts, .. } => Value::Legacy(parts),
         }
@@ -219,6 +252,8 @@ impl Record {
             Body::Shared { deadline, .. }
             | Body::InBuffer { deadline, .. }
             | Body::Members { deadline, .. }
+            | Body::ShortMembers { deadline, .. }
+            | Body::ShortCollection { deadline, .. }
             | Body::Collection { deadline, .. } => deadline,
             Body::Inline { .. } | Body::Counter { .. } | Body::Legacy { .. } => NEVER,
         }
@@ -252,6 +287,8 @@ impl Record {
             Body::InBuffer { buffer, .. } => 40 + buffer.capacity(),
             Body::Members { name, members, .. } => 72 + name.len() + members.bytes(),
             Body::Collection { name, collection, .. } => 96 + name.len() + collection.bytes(),
+            Body::ShortMembers { members, .. } => 56 + members.bytes(),
+            Body::ShortCollection { collection, .. } => 80 + collection.bytes(),
             Body::Legacy { name, parts } => 400 + name.len() + parts.bytes(),
         }
     }
@@ -322,10 +359,18 @@ impl Record {
             Value::Missing => return self.set_string(name, None, NEVER),
             Value::String(bytes) => return self.set_string(name, Some(bytes), deadline),
             Value::Members(kind, members) => {
-                Body::Members { kind, deadline, name: name.into(), members: Rc::clone(members) }
+                let members = Rc::clone(members);
+                match ShortName::new(name) {
+                    Some(name) => Body::ShortMembers { kind, deadline, name, members },
+                    None => Body::Members { kind, deadline, name: name.into(), members },
+                }
             }
             Value::Collection(collection) => {
-                Body::Collection { deadline, name: name.into(), collection: Rc::clone(collection) }
+                let collection = Rc::clone(collection);
+                match ShortName::new(name) {
+                    Some(name) => Body::ShortCollection { deadline, name, collection },
+                    None => Body::Collection { deadline, name: name.into(), collection },
+                }
             }
             Value::Counter(counter) => Body::Counter { counter, name: name.into() },
             Value::Legacy(parts) => Body::Legacy { name: name.into(), parts: Rc::clone(parts) },
@@ -338,6 +383,8 @@ impl Record {
             Body::Shared { deadline, .. }
             | Body::InBuffer { deadline, .. }
             | Body::Members { deadline, .. }
+            | Body::ShortMembers { deadline, .. }
+            | Body::ShortCollection { deadline, .. }
             | Body::Collection { deadline, .. } => *deadline = new,
             _ => {
                 if let Value::String(bytes) = self.value() {
@@ -348,7 +395,7 @@ impl Record {
     }
 
     pub fn members_mut(&mut self) -> Option<&mut Members> {
-        if let Body::Members { members, .. } = &mut self.body {
+        if let Body::Members { members, .. } | Body::ShortMembers { members, .. } = &mut self.body {
             Some(Rc::make_mut(members))
         } else {
             None
@@ -356,7 +403,9 @@ impl Record {
     }
 
     pub fn collection_mut(&mut self) -> Option<&mut Rc<Collection>> {
-        if let Body::Collection { collection, .. } = &mut self.body {
+        if let Body::Collection { collection, .. } | Body::ShortCollection { collection, .. } =
+            &mut self.body
+        {
             Some(collection)
         } else {
             None
@@ -384,3 +433,22 @@ impl Record {
 }
 
 const _: () = assert!(size_of::<Record>() == 56);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_collection_keeps_a_name_of_any_length_and_its_deadline() {
+        let (members, list) = (Rc::default(), Rc::new(Collection::empty(Kind::List)));
+        for name in (0..300).map(|length| vec![7; length]) {
+            for value in [Value::Members(Kind::Hash, &members), Value::Collection(&list)] {
+                let mut record = Record::unwritten();
+                record.set(&name, value, 1);
+                record.set_deadline(2);
+                assert_eq!((record.name(), record.deadline()), (&name[..], 2));
+                assert_ne!(record.members_mut().is_some(), record.collection_mut().is_some());
+            }
+        }
+    }
+}

@@ -19,7 +19,7 @@ pub use service::restore;
 
 use crate::config::Config;
 use crate::runtime::net::Acceptor;
-use crate::runtime::{Server, Shared, Startup, host};
+use crate::runtime::{Server, Shared, Startup, host, shape_of};
 
 /// Clients wait this long for a replica to load, before they are told that it is loading.
 const QUICK_LOAD: Duration = Duration::from_millis(100);
@@ -131,8 +131,7 @@ fn accept_clients(shared: Arc<Shared<Redis>>, listener: TcpListener) -> std::io:
 
 /// The descriptors that links, logs, handshakes and the metrics endpoint may need.
 pub fn reserved_files(config: &Config) -> usize {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    116 + usize::from(config.shards) * (6 + 3 * config.replicas.len()) + 8 * cores
+    host::basic_files() + shape_of(config).files()
 }
 
 /// Clients must never take the reserved descriptors.

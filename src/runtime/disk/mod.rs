@@ -227,8 +227,9 @@ pub async fn open_shard<M: StateMachine, T>(
     blank: impl FnMut() -> Replica<M, T>,
 ) -> anyhow::Result<(Replica<M, T>, Journal<ShardDir>)> {
     let open = async {
+        let path = dir.shard_path(folder, shard);
         let disk = Rc::new(ShardDir {
-            path: dir.shard_path(folder, shard)?,
+            path: workers.opening.run(|_| create_durably(&path).map(|()| path)).await?,
             workers: Rc::clone(workers),
             allowance: Arc::clone(dir.allowance()),
             claimed: Cell::new(0),

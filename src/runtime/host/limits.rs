@@ -56,3 +56,14 @@ fn own_status(label: &str, radix: u32) -> Option<u64> {
     let value = status.lines().find_map(|line| line.strip_prefix(label))?;
     u64::from_str_radix(value.split_whitespace().next()?, radix).ok()
 }
+
+pub fn open_files() -> usize {
+    rlimit::Resource::NOFILE.get().map_or(usize::MAX, |(soft, _)| soft as usize)
+}
+
+/// The descriptors that threads, listeners and the metrics endpoint may need.
+pub fn basic_files() -> usize {
+    static CORES: std::sync::LazyLock<usize> =
+        std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    116 + 8 * *CORES
+}
