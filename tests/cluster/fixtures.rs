@@ -137,3 +137,10 @@ fn a_flush_in_flight_takes_what_came_before_it_and_nothing_after() {
         assert_holds(&cluster, FORMAT, &["new:"]);
     }
 }
+
+#[test]
+fn directories_whose_members_and_shards_have_changed_open() {
+    let cluster = open(2, "changed", 2, &[1, 2]);
+    assert_eq!(figure(&cluster, 1, "larsm_era"), 2);
+    assert_holds(&cluster, 2, &["first:", "second:", "third:"]);
+}

@@ -29,11 +29,12 @@ impl Maker {
     }
 
     fn keep(&self, cluster: &Cluster, name: &str) {
-        for id in cluster.ids() {
+        for id in cluster.ids().filter(|&id| cluster.data_dir(id).exists()) {
             let copy = self.out.join(name).join(format!("replica-{id}"));
             copy_dir(&cluster.data_dir(id), &copy);
             ["lock", "reserve"].iter().for_each(|name| _ = fs::remove_file(copy.join(name)));
-            for log in files(&copy.join("shard-0"), "log-") {
+            let layout = files(&copy, "layout-").pop().unwrap_or(copy);
+            for log in files(&layout.join("shard-0"), "log-") {
                 fs::write(&log, read_trimmed(&log)).unwrap();
             }
         }
@@ -85,6 +86,20 @@ impl Maker {
         fs::copy(back_up(&cluster, "backup"), self.out.join("structures-backup")).unwrap();
         [1, 2].into_iter().for_each(|id| stop(&mut cluster, id));
         self.keep(&cluster, "structures");
+    }
+
+    /// Resharded, and then without replica 3. The logs hold the end of one era and the start of the next.
+    fn changed(&self) {
+        let mut cluster = launch(ClusterSpec { binary: self.binary.clone(), ..spec(3) });
+        for (prefix, members) in [("first:", &[1, 2, 3][..]), ("second:", &[1, 2])] {
+            self.write_samples(&cluster, 1, prefix);
+            cluster.set_shape(members, 1).unwrap();
+            cluster.reconfigure().unwrap();
+        }
+        self.write_samples(&cluster, 2, "third:");
+        cluster.wipe(3).unwrap();
+        [1, 2].into_iter().for_each(|id| stop(&mut cluster, id));
+        self.keep(&cluster, "changed");
     }
 
     /// Replica 3 is behind by more than the others keep. They were killed with some writes on both
@@ -185,5 +200,6 @@ fn write_fixtures() {
     maker.killed_flushing();
     if format > 1 {
         maker.structures();
+        maker.changed();
     }
 }

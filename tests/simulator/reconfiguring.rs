@@ -16,7 +16,7 @@ use crate::plan::Plan;
 use crate::scenarios::{replica, serving};
 use crate::stewards::shape;
 use crate::traffic::{self, Traffic, drive};
-use crate::verdict::story;
+use crate::verdict::{Check, judge, story};
 use crate::world::World;
 
 /// Three members and three spare machines.
@@ -229,7 +229,6 @@ fn read_at_a_guest_that_slept() -> Reply {
     world.insist(1, "SET key value");
     world.stop(1, Death::Kill);
     world.await_service();
-    world.insist(1, "SET other value");
     world.run_for(3000 * MS);
     world.heal();
     assert!(world.run_until(PATIENCE, is_made));
@@ -238,9 +237,8 @@ fn read_at_a_guest_that_slept() -> Reply {
 
 #[test]
 fn a_guest_that_skips_a_retirement_misses_its_writes() {
-    story(|| {
-        assert_eq!(read_at_a_guest_that_slept(), Reply::bulk("value"));
-        Rule::remove(Some(Rule::GuestMindsRetirement));
-        assert_eq!(read_at_a_guest_that_slept(), Reply::Null);
-    });
+    let outcome = || judge(read_at_a_guest_that_slept).map_err(|it| it.check);
+    assert_eq!(outcome(), Ok(Reply::bulk("value")));
+    Rule::remove(Some(Rule::GuestMindsRetirement));
+    assert_eq!(outcome(), Err(Check::Validity));
 }
