@@ -432,7 +432,8 @@ impl World {
     pub fn on_disk_done(&mut self, place: Place, operation: OperationId) {
         let node = &mut self.nodes[place.node];
         if node.disk_stalled_until > self.now {
-            let at = node.disk_stalled_until;
+            // The stall may be ended early.
+            let at = node.disk_stalled_until.min(self.now + 20 * MS);
             return self.schedule(at, Event::DiskDone(place, operation));
         }
         let Some(shard) = node.shards.get(place.shard) else { return };

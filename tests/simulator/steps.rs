@@ -109,12 +109,15 @@ impl<'a> Steps<'a> {
 
     /// What became of a write without an answer, if it was applied at all. Leaving it open for ever,
     /// as a client must, would be both weaker and far slower to check.
-    fn fate(&self, key: Key, exchange: &Exchange) -> Option<Fate> {
+    fn fate(&self, key: Key, command: &Command, exchange: &Exchange) -> Option<Fate> {
         let name = key.name().as_bytes();
         let is_home = |it: &&Proposal| ShardId::of_key(name, it.shards as u16).get() == it.shard;
         // Its job may have ended in one era, and another of the pipeline have gone on to the next.
         let writes_it = |it: &Proposal| it.writes_all || it.keys.iter().any(|it| it == name);
-        let proposals = exchange.batches.iter().filter(is_home);
+        // A flush that a resharding has split is not sent again, though its neighbours are.
+        let is_flush = matches!(command.meaning, Meaning::Flush);
+        let proposals =
+            exchange.batches.iter().filter(|it| is_home(it) && (it.writes_all || !is_flush));
         let &Proposal { era, shard, id, is_ordered, .. } =
             proposals.max_by_key(|it| (writes_it(it), it.era))?;
         let ledger = &self.world.ledgers[&(era, shard)];
@@ -184,7 +187,7 @@ impl<'a> Steps<'a> {
                 }
                 let (mut window, mut fate) = (exchange.window, None);
                 if reply.is_none() {
-                    fate = self.fate(*first, exchange);
+                    fate = self.fate(*first, command, exchange);
                     let Some(Fate { applied, is_ordered, .. }) = fate else { continue };
                     window = window.left_open_until(applied.max(window.reply));
                     // A fence may have made it void.

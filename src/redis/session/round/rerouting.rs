@@ -180,7 +180,8 @@ impl Rerouting {
         match earlier {
             _ if is_overtaken => self.new.refuse(OVERTAKEN),
             _ if merge == Merge::Nothing => self.new.broadcast(op, framing, args.iter(), merge),
-            Err(()) if writes => self.new.refuse(PARTLY_DONE),
+            Err(Some(refusal)) if writes => self.new.recite(&refusal),
+            Err(None) if writes => self.new.refuse(PARTLY_DONE),
             Ok(Some(_)) if keys == 0 => self.new.refuse(PARTLY_DONE),
             Ok(earlier @ Some(_)) => {
                 self.new.scatter(op, framing, args, args.len() / operands.ends.len().max(1), merge);
@@ -192,15 +193,21 @@ impl Rerouting {
         }
     }
 
-    /// Takes one reply from each shard, and adds up their counts unless one is an error.
-    fn take_counts(&mut self, shards: &[ShardId], earlier: Option<i64>) -> Result<Option<i64>, ()> {
-        let mut sum = Ok(earlier);
-        for &shard in shards {
-            let mut reply = self.old.take_replies(shard, 1);
-            let count = (!reply.starts_with(b"-")).then(|| take_line(&mut reply)).ok_or(());
-            sum = sum.and_then(|sum| Ok(Some(sum.unwrap_or(0) + count?)));
+    /// Takes one reply from each shard, and adds up their counts unless one is an error. If all of
+    /// them were refused, so that nothing has changed, the error is one such reply.
+    fn take_counts(
+        &mut self,
+        shards: &[ShardId],
+        earlier: Option<i64>,
+    ) -> Result<Option<i64>, Option<Vec<u8>>> {
+        let replies: Vec<_> =
+            shards.iter().map(|&it| self.old.take_replies(it, 1).to_vec()).collect();
+        let is_refusal = |it: &Vec<u8>| it.starts_with(b"-") && !it.starts_with(b"-TIMEOUT");
+        if replies.iter().any(|it| it.starts_with(b"-")) {
+            let is_untouched = earlier.is_none() && replies.iter().all(is_refusal);
+            return Err(replies.into_iter().next().filter(|_| is_untouched));
         }
-        sum
+        Ok(replies.iter().map(|it| take_line(&mut &it[..])).chain(earlier).reduce(|a, b| a + b))
     }
 
     /// A read that is asked again would see it.
