@@ -56,8 +56,8 @@ pub struct Shard {
 impl Survey {
     pub fn take(nodes: &[Node], options: &Options) -> Self {
         let mut replicas = ask_all(nodes, options);
-        let views = replicas.iter().filter_map(|it| Some((it.serves(), it.details.as_ref()?)));
-        let latest = views.filter(|it| it.0).map(|it| it.1).max_by_key(|it| it.era);
+        let serving = replicas.iter().filter(|it| it.serves());
+        let latest = serving.filter_map(|it| it.details.as_ref()).max_by_key(|it| it.era);
         let members = latest.map(|it| it.members.clone());
         // A config can be out of date, but a list of nodes means just those.
         let is_unlisted =

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use super::service::Redis;
-use crate::config::{Durability, IoDriver, Limits, Secret, host_of};
+use crate::config::{Durability, IoDriver, Limits, Secret, host_of, port_of};
 use crate::lattice::{ReplicaIndex, ReplicaSet};
 use crate::redis::commands::{Host, Node, REDIS_VERSION};
 use crate::redis::keyspace::Db;
@@ -82,8 +82,7 @@ impl View<'_> {
     }
 
     fn port(&self) -> &str {
-        let address = self.own.client.as_deref();
-        address.and_then(|it| it.rsplit(':').next()).unwrap_or("0")
+        self.own.client.as_deref().map_or("0", port_of)
     }
 
     fn durability(&self) -> &'static str {
@@ -101,7 +100,7 @@ impl View<'_> {
 
     /// Where each member takes clients, as far as that is known.
     fn addresses(&self) -> String {
-        let members = self.station.seating.members.iter().take(self.replicas());
+        let members = self.station.seating.members.iter();
         let known = members.filter_map(|&id| Some(format!("{id}={}", self.stats.address(id)?)));
         known.collect::<Vec<_>>().join(",")
     }
@@ -349,8 +348,7 @@ impl Host for View<'_> {
         let node = |replica: ReplicaIndex| {
             let id = self.station.seating.members[replica.get()];
             let address = self.stats.address(id)?;
-            let (host, port) =
-                (host_of(&address).to_owned(), address.rsplit_once(':')?.1.parse().ok()?);
+            let (host, port) = (host_of(&address).to_owned(), port_of(&address).parse().ok()?);
             Some(Node { id: id.0, host, port, is_me: id.0 == self.own.id })
         };
         serving.iter().filter_map(node).collect()
