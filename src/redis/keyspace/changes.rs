@@ -43,6 +43,16 @@ impl<T: Variant> Change<'_, '_, T> {
         self.turn.record_with(what, number);
         T::within_mut(Rc::make_mut(self.collection)).expect("its type was checked")
     }
+
+    /// As `write`, for a change that may come to nothing. If it does not, it returns the number.
+    #[inline]
+    pub fn try_write(&mut self, what: &[u8], change: impl FnOnce(&mut T) -> Option<u64>) -> bool {
+        let structure = T::within_mut(Rc::make_mut(self.collection));
+        let Some(number) = structure.and_then(change) else { return false };
+        self.has_changed = true;
+        self.turn.record_with(what, number);
+        true
+    }
 }
 
 /// A hash or a set that a command may change.

@@ -19,7 +19,18 @@ const LEAST_EXPONENT: i64 = -1074;
 /// large or small that it would become infinity or zero.
 #[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
-    read(text).filter(|it| !it.is_out_of_range).map(|it| it.value)
+    read_whole(text).or_else(|| read(text).filter(|it| !it.is_out_of_range).map(|it| it.value))
+}
+
+/// Most scores are counts or times, and a double holds any 15 digits exactly.
+#[inline]
+fn read_whole(text: &[u8]) -> Option<f64> {
+    if !(1..=15).contains(&text.len()) {
+        return None;
+    }
+    let add =
+        |sum: i64, byte: &u8| byte.is_ascii_digit().then(|| 10 * sum + i64::from(byte - b'0'));
+    text.iter().try_fold(0, add).map(|it| it as f64)
 }
 
 /// As Redis reads an end of a range of scores. It may follow spaces, be out of range or be empty,

@@ -17,8 +17,13 @@ pub struct Replies<'a> {
 impl Replies<'_> {
     #[inline]
     fn line(&mut self, kind: u8, number: impl itoa::Integer) {
+        let mut buffer = itoa::Buffer::new();
+        let digits = buffer.format(number).as_bytes();
+        if let &[digit] = digits {
+            return self.out.extend_from_slice(&[kind, digit, b'\r', b'\n']);
+        }
         self.out.push(kind);
-        self.out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.out.extend_from_slice(digits);
         self.out.extend_from_slice(b"\r\n");
     }
 

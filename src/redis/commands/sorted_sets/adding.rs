@@ -1,7 +1,7 @@
 //! ZADD and ZINCRBY.
 
 use crate::redis::commands::syntax::{Outcome, SYNTAX};
-use crate::redis::keyspace::values::{Scored, SortedSet};
+use crate::redis::keyspace::values::{Scored, SortedSet, Structure};
 use crate::redis::keyspace::{Change, Edit, Editor, Served};
 use crate::redis::resp::{Args, parse_double};
 
@@ -37,14 +37,15 @@ impl Conditions {
     }
 }
 
-/// Says whether that changed anything.
+/// Gives a member the score that `choose` makes of its present one. Says whether that changed it.
 #[inline]
-fn put(set: &mut Change<'_, '_, SortedSet>, member: Scored<'_>, before: Option<f64>) -> bool {
-    let (is_change, seed) = (before != Some(member.1), set.seed());
-    if is_change {
-        set.write(member.0, member.1.to_bits()).rescore(member, before, seed);
-    }
-    is_change
+fn rescore(
+    set: &mut Change<'_, '_, SortedSet>,
+    name: &[u8],
+    choose: impl FnOnce(Option<f64>) -> Option<f64>,
+) -> bool {
+    let seed = set.seed();
+    set.try_write(name, |set| set.rescore(name, seed, choose).map(f64::to_bits))
 }
 
 /// Returns the count that ZADD replies with.
@@ -56,14 +57,12 @@ pub fn add<'a>(
     members: impl IntoIterator<Item = Scored<'a>>,
 ) -> Served<usize> {
     keys.edit::<SortedSet, _>(key, |set| {
-        let mut count = 0;
-        for member @ (name, score) in members {
-            let before = set.score(name);
-            if conditions.admit(before, score) && put(set, member, before) {
-                count += usize::from(before.is_none() || conditions.counts_changed);
-            }
+        let (before, mut changed) = (set.len(), 0);
+        for (name, score) in members {
+            let choose = |before| conditions.admit(before, score).then_some(score);
+            changed += usize::from(rescore(set, name, choose));
         }
-        Ok(count)
+        Ok(if conditions.counts_changed { changed } else { set.len() - before })
     })
 }
 
@@ -75,12 +74,18 @@ fn increment(
     (name, step): Scored<'_>,
 ) -> Served<Option<f64>> {
     keys.edit::<SortedSet, _>(key, |set| {
-        let before = set.score(name);
-        let sum = before.map_or(step, |it| it + step);
-        if sum.is_nan() && !conditions.only_new {
-            return Err("ERR resulting score is not a number (NaN)".into());
-        }
-        Ok(conditions.admit(before, sum).then(|| put(set, (name, sum), before)).map(|_| sum))
+        let mut outcome = Ok(None);
+        rescore(set, name, |before| {
+            let sum = before.map_or(step, |it| it + step);
+            if sum.is_nan() && !conditions.only_new {
+                outcome = Err("ERR resulting score is not a number (NaN)".into());
+                return None;
+            }
+            let admitted = conditions.admit(before, sum).then_some(sum);
+            outcome = Ok(admitted);
+            admitted
+        });
+        outcome
     })
 }
 

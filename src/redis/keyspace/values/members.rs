@@ -63,13 +63,13 @@ impl Members {
     pub fn bytes(&self) -> usize {
         match &self.0 {
             Layout::Small { pack, .. } => pack.bytes(),
-            Layout::Large(tree) => 200 + tree.bytes(),
+            Layout::Large(tree) => tree.bytes(),
         }
     }
 
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
         match &self.0 {
-            Layout::Small { pack, .. } => pack.iter().find(|it| it.0 == name).map(|it| it.1),
+            Layout::Small { pack, .. } => pack.find(name).map(|it| it.1),
             Layout::Large(tree) => tree.get(name),
         }
     }
@@ -98,23 +98,16 @@ impl Members {
             self.iter().for_each(|pair| _ = visit(pair));
             return None;
         };
-        let mut last_wanted = None;
-        for (hash, pair) in tree.from(from.try_into().ok()?) {
-            if last_wanted.is_some_and(|last| last < hash) {
-                return Some(hash.into());
-            }
-            last_wanted = last_wanted.or((!visit(pair)).then_some(hash));
-        }
-        None
+        tree.scan(from, visit)
     }
 
     /// Says whether the name is new. `seed` is used if this makes it large.
     pub fn put(&mut self, kind: Kind, pair @ (name, value): Pair<'_>, seed: u64) -> bool {
         let (pack, len) = match &mut self.0 {
             Layout::Small { pack, len } => (pack, len),
-            Layout::Large(tree) => return !tree.write(name, Some(value)),
+            Layout::Large(tree) => return tree.put(pair),
         };
-        let found = pack.places().find(|(_, it)| it.0 == name).map(|(place, _)| place);
+        let found = pack.find(name).map(|(place, _)| place);
         let is_short = name.len().max(value.len()) <= SMALL_ITEM_BYTES
             || pack.bytes() + name.len() + value.len() <= TINY_BYTES;
         match found {
@@ -155,7 +148,7 @@ impl Members {
     pub fn remove(&mut self, name: &[u8]) -> bool {
         match &mut self.0 {
             Layout::Small { pack, len } => {
-                let found = pack.places().find(|(_, it)| it.0 == name).map(|(place, _)| place);
+                let found = pack.find(name).map(|(place, _)| place);
                 *len -= u32::from(found.is_some());
                 found.map(|place| pack.remove(place)).is_some()
             }

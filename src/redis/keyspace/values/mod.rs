@@ -5,6 +5,7 @@ mod collection;
 mod kind;
 mod members;
 mod pack;
+mod search;
 mod sequence;
 pub mod sorted_set;
 pub mod stream;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::search::is_same;
 use crate::base::codec::{Put, Reader, length_of_bytes};
 
 pub type Pair<'a> = (&'a [u8], &'a [u8]);
@@ -34,6 +35,31 @@ fn packed_length(bytes: &[u8]) -> usize {
     length_of_bytes(bytes.len())
 }
 
+/// Inserts at an offset the `length` bytes that `append` adds.
+#[inline]
+pub fn insert_with(
+    bytes: &mut Vec<u8>,
+    offset: usize,
+    length: usize,
+    append: impl FnOnce(&mut Vec<u8>),
+) {
+    let needed = bytes.len() + length;
+    if needed > bytes.capacity() {
+        // The allocator rounds up at least this far, so it costs no memory.
+        let step = if needed < 1 << 15 { (needed.next_power_of_two() / 8).max(8) } else { 1 };
+        bytes.reserve_exact(needed.next_multiple_of(step) - bytes.len());
+    }
+    append(bytes);
+    bytes[offset..].rotate_right(length);
+}
+
+#[inline]
+pub fn release_slack(bytes: &mut Vec<u8>) {
+    if bytes.len() < bytes.capacity() / 2 {
+        bytes.shrink_to_fit();
+    }
+}
+
 impl Pack {
     pub fn bytes(&self) -> usize {
         self.0.len()
@@ -54,6 +80,18 @@ impl Pack {
         })
     }
 
+    /// Where the pair with this name lies, and its value.
+    #[inline]
+    pub fn find(&self, name: &[u8]) -> Option<(Range<usize>, &[u8])> {
+        self.places().find(|(_, it)| is_same(it.0, name)).map(|(place, it)| (place, it.1))
+    }
+
+    /// The value of this length, in the pair at `place`.
+    #[inline]
+    pub fn value_mut(&mut self, place: Range<usize>, length: usize) -> &mut [u8] {
+        &mut self.0[place.end - length..place.end]
+    }
+
     /// The pair that begins at this offset, with where it lies.
     #[inline]
     pub fn at(&self, offset: usize) -> Option<(Range<usize>, Pair<'_>)> {
@@ -64,16 +102,14 @@ impl Pack {
 
     pub fn insert(&mut self, offset: usize, pair: Pair<'_>) {
         let length = packed_length(pair.0) + packed_length(pair.1);
-        self.0.reserve_exact(length);
-        put_pair(pair, &mut self.0);
-        self.0[offset..].rotate_right(length);
+        insert_with(&mut self.0, offset, length, |out| put_pair(pair, out));
     }
 
     /// Gives the pair at `place` another value.
     #[inline]
     pub fn replace(&mut self, place: Range<usize>, pair @ (name, value): Pair<'_>) {
         if place.len() == packed_length(name) + packed_length(value) {
-            return self.0[place.end - value.len()..place.end].copy_from_slice(value);
+            return self.value_mut(place, value.len()).copy_from_slice(value);
         }
         self.remove(place.clone());
         self.insert(place.start, pair);
@@ -81,9 +117,7 @@ impl Pack {
 
     pub fn remove(&mut self, place: Range<usize>) {
         self.0.drain(place);
-        if self.0.len() < self.0.capacity() / 2 {
-            self.0.shrink_to_fit();
-        }
+        release_slack(&mut self.0);
     }
 
     pub fn split_off(&mut self, offset: usize) -> Self {

@@ -4,12 +4,14 @@
 //! It becomes large where Redis leaves its listpack, and stays so. That shows in the order of a
 //! scan, and in that only a large one can hold a score of -0. Snapshots therefore keep the layout.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::kind::Kind;
-use super::members::Members;
-use super::sequence::Sequence;
+use super::search::is_same;
+use super::sequence::{Hint, Place, Sequence, Sought};
 use super::structure::{Bookmark, Structure};
+use super::tree::Tree;
 use crate::base::codec::{Malformed, Put, Reader};
 
 const SMALL_MEMBERS: usize = 128;
@@ -21,9 +23,21 @@ pub type Scored<'a> = (&'a [u8], f64);
 #[derive(Clone, Default)]
 pub struct SortedSet {
     /// Each item is a [`PackedScore`] and then a name.
-    order: Sequence,
-    /// Each value is a [`PackedScore`].
-    index: Option<Box<Members>>,
+    order: Sequence<Score>,
+    /// Each value is a whole double, so that a new score takes the place of the old.
+    index: Option<Box<Tree>>,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct Score(f64);
+
+impl Hint for Score {
+    const LEAF_ITEMS: usize = 24;
+
+    #[inline]
+    fn of(item: &[u8]) -> Self {
+        Self(score_in(item))
+    }
 }
 
 /// A count, and so many of a double's bytes from the top. The others are zero, as most are in a
@@ -69,11 +83,34 @@ fn precedes((name, score): Scored<'_>, (other_name, other_score): Scored<'_>) ->
     score < other_score || score == other_score && name < other_name
 }
 
-fn index_of(order: &Sequence, seed: u64) -> Box<Members> {
-    let mut index = Box::new(Members::with_layout(Some(seed)));
-    for item in order.iter() {
-        let (score, name) = item.split_at(item.len() - name_in(item).len());
-        index.put(Kind::Hash, (name, score), seed);
+/// A place among the members of one score, which `compare` finds by their names.
+#[inline]
+fn place_at(
+    score: f64,
+    compare: impl Fn(&[u8]) -> Ordering + Copy,
+) -> Sought<Score, impl Fn(&[u8]) -> Ordering + Copy> {
+    let compare = move |item: &[u8]| match score_in(item) {
+        other if other < score => Ordering::Less,
+        other if other > score => Ordering::Greater,
+        _ => compare(name_in(item)),
+    };
+    Sought { hint: Score(score), compare }
+}
+
+#[inline]
+fn place_of((name, score): Scored<'_>) -> Sought<Score, impl Fn(&[u8]) -> Ordering + Copy> {
+    place_at(score, move |other| other.cmp(name))
+}
+
+#[inline]
+fn indexed_score(value: &[u8]) -> f64 {
+    value.first_chunk().map_or(0.0, |bytes| f64::from_ne_bytes(*bytes))
+}
+
+fn index_of(order: &Sequence<Score>, seed: u64) -> Box<Tree> {
+    let mut index = Box::new(Tree::new(seed));
+    for (name, score) in order.iter().map(unpack) {
+        index.write(name, Some(&score.to_ne_bytes()));
     }
     index
 }
@@ -102,15 +139,15 @@ impl SortedSet {
     #[inline]
     pub fn score(&self, name: &[u8]) -> Option<f64> {
         match &self.index {
-            Some(index) => index.get(name).map(score_in),
-            None => self.order.iter().find(|it| name_in(it) == name).map(score_in),
+            Some(index) => index.get(name).map(indexed_score),
+            None => self.order.iter().find(|it| is_same(name_in(it), name)).map(score_in),
         }
     }
 
     pub fn rank(&self, name: &[u8]) -> Option<usize> {
         match &self.index {
-            Some(index) => Some(self.count_before((name, score_in(index.get(name)?)))),
-            None => self.order.iter().position(|it| name_in(it) == name),
+            Some(index) => Some(self.count_before((name, indexed_score(index.get(name)?)))),
+            None => self.order.iter().position(|it| is_same(name_in(it), name)),
         }
     }
 
@@ -120,21 +157,22 @@ impl SortedSet {
 
     #[inline]
     fn count_before(&self, member: Scored<'_>) -> usize {
-        self.order.partition_point(|it| precedes(unpack(it), member))
+        self.order.index_of(place_of(member))
     }
 
     pub fn count_below(&self, score: f64, includes_equal: bool) -> usize {
-        self.order.partition_point(|it| {
-            let other = score_in(it);
-            other < score || includes_equal && other == score
-        })
+        let equals = if includes_equal { Ordering::Less } else { Ordering::Greater };
+        self.order.index_of(place_at(score, |_| equals))
     }
 
     /// The number of names that are `is_before`. Where scores differ the names may be in any order,
     /// and the answer then means little, but it does not depend on the shape of the tree.
     pub fn count_names(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
-        if self.order.get(0).map(score_in) == self.order.last().map(score_in) {
-            return self.order.partition_point(|it| is_before(name_in(it)));
+        let [first, last] = [self.order.get(0), self.order.last()].map(|it| it.map(score_in));
+        if let Some(score) = first.filter(|_| first == last) {
+            let compare =
+                |it: &[u8]| if is_before(it) { Ordering::Less } else { Ordering::Greater };
+            return self.order.index_of(place_at(score, compare));
         }
         let (mut low, mut high) = (0, self.len());
         while low < high {
@@ -154,44 +192,63 @@ impl SortedSet {
         self.order.iter().map(unpack)
     }
 
-    /// As [`Members::scan`].
+    /// As [`Members::scan`](super::Members::scan).
     pub fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Scored<'a>) -> bool) -> Option<u64> {
         let Some(index) = &self.index else {
             self.iter().for_each(|member| _ = visit(member));
             return None;
         };
-        index.scan(from, |(name, score)| visit((name, score_in(score))))
+        index.scan(from, |(name, score)| visit((name, indexed_score(score))))
+    }
+
+    /// For a name that is not there.
+    #[inline]
+    fn insert(&mut self, place: impl Place<Score>, member @ (name, score): Scored<'_>) {
+        self.insert_in_order(place, member);
+        if let Some(index) = &mut self.index {
+            index.write(name, Some(&score.to_ne_bytes()));
+        }
     }
 
     #[inline]
-    fn insert(&mut self, rank: usize, (name, score): Scored<'_>) {
+    fn insert_in_order(&mut self, place: impl Place<Score>, (name, score): Scored<'_>) {
         let score = PackedScore::new(if self.is_large() { score } else { score + 0.0 });
-        self.order.insert(rank, &[score.bytes(), name]);
-        if let Some(index) = &mut self.index {
-            index.put(Kind::Hash, (name, score.bytes()), 0);
-        }
+        self.order.insert(place, &[score.bytes(), name]);
     }
 
     /// Says whether the name is new. The score must not be NaN. `seed` is used if this makes it large.
     pub fn put(&mut self, name: &[u8], score: f64, seed: u64) -> bool {
-        let before = self.score(name);
-        self.rescore((name, score), before, seed);
-        before.is_none()
+        let before = self.len();
+        self.rescore(name, seed, |_| Some(score));
+        self.len() > before
     }
 
-    /// As `put`, for a caller that has just got `before` from `score`.
+    /// As `put`, with the score that `choose` makes of the present one, if it makes any. Returns that
+    /// score if it is a change.
     #[inline]
-    pub fn rescore(&mut self, member @ (name, score): Scored<'_>, before: Option<f64>, seed: u64) {
-        match before {
-            Some(before) if before == score => return,
-            Some(before) => {
-                let rank = self.count_before((name, before));
-                self.order.remove(rank..rank + 1);
+    pub fn rescore(
+        &mut self,
+        name: &[u8],
+        seed: u64,
+        choose: impl FnOnce(Option<f64>) -> Option<f64>,
+    ) -> Option<f64> {
+        let (before, indexed) = match &mut self.index {
+            Some(index) => index.get_mut(name).map(|it| (indexed_score(it), it)).unzip(),
+            None => (self.score(name), None),
+        };
+        let score = choose(before).filter(|&it| Some(it) != before)?;
+        let member = (name, score);
+        if let Some(before) = before {
+            indexed.into_iter().for_each(|it| it.copy_from_slice(&score.to_ne_bytes()));
+            self.order.remove_one(place_of((name, before)));
+            self.insert_in_order(place_of(member), member);
+        } else {
+            if !self.has_room_for(name) {
+                self.index = Some(index_of(&self.order, seed));
             }
-            None if self.has_room_for(name) => {}
-            None => self.index = Some(index_of(&self.order, seed)),
+            self.insert(place_of(member), member);
         }
-        self.insert(self.count_before(member), member);
+        Some(score)
     }
 
     /// In the layout that it has.
@@ -202,10 +259,10 @@ impl SortedSet {
 
     /// Says whether it was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let Some(rank) = self.rank(name) else { return false };
-        self.order.remove(rank..rank + 1);
+        let Some(score) = self.score(name) else { return false };
+        self.order.remove_one(place_of((name, score)));
         if let Some(index) = &mut self.index {
-            index.remove(name);
+            index.write(name, None);
         }
         true
     }
@@ -216,15 +273,15 @@ impl SortedSet {
         let Some(index) = &mut self.index else { return self.order.remove(ranks) };
         if ranks.len() > self.order.len() / 2 {
             self.order.remove(ranks);
-            *index = index_of(&self.order, index.seed().unwrap_or_default());
+            *index = index_of(&self.order, index.seed());
         } else {
-            self.order.walk(ranks.clone(), false).for_each(|it| _ = index.remove(name_in(it)));
+            self.order.walk(ranks.clone(), false).for_each(|it| _ = index.write(name_in(it), None));
             self.order.remove(ranks);
         }
     }
 
     fn seed(&self) -> Option<u64> {
-        self.index.as_ref()?.seed()
+        self.index.as_ref().map(|it| it.seed())
     }
 }
 

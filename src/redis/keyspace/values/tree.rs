@@ -10,6 +10,7 @@ use std::rc::Rc;
 use std::slice;
 
 use super::pack::{Pack, Pair, Pairs};
+use super::search::count_before;
 use crate::base::trash;
 
 const LEAF_PAIRS: usize = 32;
@@ -17,6 +18,7 @@ const LEAF_BYTES: usize = 2048;
 const CHILDREN: usize = 64;
 /// What a pair takes beside its bytes, with its share of the nodes.
 const OVERHEAD: usize = 18;
+const EMPTY_BYTES: usize = 200;
 const FREED_AT_ONCE: usize = 1024;
 
 #[derive(Clone)]
@@ -63,7 +65,7 @@ impl Leaf {
     /// Its index, place and value, or else the index at which it belongs.
     #[inline]
     fn find(&self, hash: u32, name: &[u8]) -> Result<(usize, Range<usize>, &[u8]), usize> {
-        let mut index = self.slots.iter().filter(|it| it.hash < hash).count();
+        let mut index = count_before(&self.slots, |it| it.hash < hash);
         while let Some(slot) = self.slots.get(index).filter(|it| it.hash == hash)
             && let Some((place, (other, value))) = self.pack.at(slot.offset as usize)
         {
@@ -128,7 +130,8 @@ fn shift(slots: &mut [Slot], by: u32) {
 
 #[inline]
 fn child_for(children: &[Child], hash: u32) -> usize {
-    children.partition_point(|it| it.least <= hash).saturating_sub(1)
+    // The first takes all that is lower, whatever its `least`.
+    count_before(&children[1..], |it| it.least <= hash)
 }
 
 impl Child {
@@ -203,7 +206,7 @@ impl Child {
 
 impl Tree {
     pub fn new(seed: u64) -> Self {
-        Self { seed, root: Child::default(), bytes: 0 }
+        Self { seed, root: Child::default(), bytes: EMPTY_BYTES }
     }
 
     pub fn seed(&self) -> u64 {
@@ -234,6 +237,25 @@ impl Tree {
         }
     }
 
+    #[inline]
+    pub fn get_mut(&mut self, name: &[u8]) -> Option<&mut [u8]> {
+        let (hash, mut node) = (self.hash(name), &mut self.root.node);
+        loop {
+            // A leaf that a snapshot shares is not copied in vain.
+            let (place, length) = match &**node {
+                Node::Leaf(leaf) => leaf.find(hash, name).map(|it| (it.1, it.2.len())).ok()?,
+                Node::Branch(_) => (0..0, 0),
+            };
+            match Rc::make_mut(node) {
+                Node::Leaf(leaf) => return Some(leaf.pack.value_mut(place, length)),
+                Node::Branch(children) => {
+                    let at = child_for(children, hash);
+                    node = &mut children[at].node;
+                }
+            }
+        }
+    }
+
     pub fn nth(&self, mut index: usize) -> Option<Pair<'_>> {
         let mut node = &*self.root.node;
         loop {
@@ -248,6 +270,16 @@ impl Tree {
                 }
             }
         }
+    }
+
+    /// Says whether the name is new.
+    #[inline]
+    pub fn put(&mut self, (name, value): Pair<'_>) -> bool {
+        if let Some(old) = self.get_mut(name).filter(|old| old.len() == value.len()) {
+            old.copy_from_slice(value);
+            return false;
+        }
+        !self.write(name, Some(value))
     }
 
     /// Puts a value, or with `None` removes the name. Says whether the name was there.
@@ -269,6 +301,18 @@ impl Tree {
                 children.first().map_or_else(Child::default, |it| Child { least: 0, ..it.clone() });
         }
         before.is_some()
+    }
+
+    /// Visits pairs from a cursor on until `visit` has had enough, and says where to go on from.
+    pub fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Pair<'a>) -> bool) -> Option<u64> {
+        let mut last_wanted = None;
+        for (hash, pair) in self.from(from.try_into().ok()?) {
+            if last_wanted.is_some_and(|last| last < hash) {
+                return Some(hash.into());
+            }
+            last_wanted = last_wanted.or((!visit(pair)).then_some(hash));
+        }
+        None
     }
 
     /// The pairs with their hashes, from this hash on.
