@@ -33,7 +33,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let id = args.replica.id(&config)?;
     let keys = crate::redis::server::restore(&config, id, data_dir, &args.file)?;
     println!(
-        "Restored {keys} keys into {}. Do the same on every replica, then start them.",
+        "Restored {keys} key{} into {}. Do the same on every replica, then start them.",
+        if keys == 1 { "" } else { "s" },
         data_dir.display()
     );
     Ok(ExitCode::SUCCESS)

@@ -58,6 +58,8 @@ fn slow_requests_are_logged() {
     assert_eq!([&entry[34], &entry[36]], ["... (12 more arguments)", "me"]);
     assert_eq!(items(&call(&mut client, "LATENCY LATEST"))[0], "command");
     assert_replies(&mut client, "SLOWLOG LEN; LATENCY RESET; LATENCY LATEST", "1; 1; []");
+    call(&mut client, "EVAL_RO return 0");
+    assert_eq!(items(&call(&mut client, "SLOWLOG GET 1"))[3], "eval_ro");
 }
 
 #[test]

@@ -9,8 +9,8 @@ pub fn render(survey: &Survey) -> String {
         Some(format!("{}: {}\n", replica.address, replica.problem.as_ref()?))
     });
     let verdict = match (survey.all_serve, survey.majority_serves) {
-        (true, _) => "Every replica serves.",
-        (false, true) => "A majority serves, but not every replica serves and hears the rest.",
+        (true, _) => "Every member serves.",
+        (false, true) => "A majority serves, but not every member serves and hears the rest.",
         (false, false) => "No majority serves, as seen from here.",
     };
     let mut sections = vec![replicas(survey), shards(survey), problems.collect(), verdict.into()];

@@ -151,6 +151,7 @@ fn reachable(nodes: &[String], options: &Options) -> Result<Vec<Client>> {
         });
         match greeted {
             Ok(client) => clients.push(client),
+            Err(error) if error.to_string().contains(node) => eprintln!("larsm: {error}"),
             Err(error) => eprintln!("larsm: {node}: {error}"),
         }
     }

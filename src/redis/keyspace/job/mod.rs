@@ -196,7 +196,9 @@ impl Job {
 
     /// The name and the arguments of the first command that a client sent.
     pub fn first_command(&self) -> Option<(&'static str, Args<'_>)> {
-        let first = self.commands.iter().find(|it| !it.op.is_own())?;
+        let spreads_script =
+            |it: &Command| it.op.name == "script|load" && !self.args_of(it).is(0, "load");
+        let first = self.commands.iter().find(|it| !it.op.is_own() && !spreads_script(it))?;
         Some((first.op.name, self.args_of(first)))
     }
 
