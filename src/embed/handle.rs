@@ -11,7 +11,7 @@ use futures_channel::oneshot;
 use super::Pending;
 use crate::lattice::ShardId;
 use crate::membership::Folder;
-use crate::replica::{Completion, Failure, Phase, Request, StateMachine};
+use crate::replica::{Failure, Phase, Request, StateMachine};
 use crate::runtime::{Server, Service};
 
 const READINESS_POLL: Duration = Duration::from_millis(5);
@@ -61,7 +61,7 @@ impl<M: StateMachine> Handle<M> {
         if self.server.is_stopping() {
             drop(sender);
         } else if let Some(place) = Place::take(&self.free_places) {
-            self.server.submit(key, request, move |Completion { request, outcome, .. }| {
+            self.server.submit(key, request, move |request, outcome| {
                 // First, so that a caller who has seen this finish can start another.
                 drop(place);
                 drop(sender.send(outcome.map(|answer| output(request, answer))));

@@ -1,6 +1,6 @@
 //! The operator's side: what the replicas' reports say about a goal.
 
-use super::report::{Change, Means, Report, Request};
+use super::report::{Change, Report, Request, Shortage};
 use super::roster::{ReplicaId, Roster, Shape, listed};
 use crate::replica::{Condition, Lineage};
 
@@ -126,28 +126,31 @@ impl<'a> Survey<'a> {
 
     /// After the handover it would be too late to find out.
     fn shortage(&self, goal: &Shape) -> Option<String> {
-        let those = |lacks: &dyn Fn(Means) -> bool| {
-            let short = self.reports.iter().filter(|it| goal.has(it.id) && lacks(it.means));
-            short.clone().next().map(|_| listed(short.map(|it| it.id)))
-        };
-        let (current, files) = (&self.roster.shape, goal.files());
-        let reshards = goal.shards != current.shards;
-        if those(&|it| reshards && !it.can_split).is_some() {
-            Some("the state machine has no `split`, so its shard count cannot change".to_owned())
-        } else if let Some(full) = those(&|it| reshards && it.shards_on_disk < goal.shards) {
-            Some(format!(
-                "the disk of {full} has no room for the new shards; add space, or delete keys"
-            ))
-        } else {
-            let short = those(&|it| files > current.files() && files > it.files)?;
-            Some(format!(
-                "{goal} need {files} open files each, beside the clients', and the limit is too low \
-                 at {short}; raise it with `ulimit -n` or LimitNOFILE"
-            ))
-        }
+        let short = self.reports.iter().filter(|it| goal.has(it.id));
+        let short =
+            short.filter_map(|it| Some((it.means.shortage(&self.roster.shape, goal)?, it.id)));
+        let (worst, _) = short.clone().min()?;
+        let those = listed(short.filter(|it| it.0 == worst).map(|it| it.1));
+        Some(match worst {
+            Shortage::Split => {
+                "the state machine has no `split`, so its shard count cannot change".to_owned()
+            }
+            Shortage::Disk => format!(
+                "the disk of {those} has no room for the new shards; add space, or delete keys"
+            ),
+            Shortage::Files => format!(
+                "{goal} need {} open files each, beside the clients', and the limit is too low \
+                 at {those}; raise it with `ulimit -n` or LimitNOFILE",
+                goal.files()
+            ),
+        })
     }
 
     fn progress(&self, goal: &Shape) -> Assessment {
+        if let Some(reason) = self.shortage(goal).filter(|_| !self.change.is_sealed) {
+            let progress = format!("waiting, because {reason}");
+            return Assessment::UnderWay { progress, is_stuck: true };
+        }
         let (least, what) = match self.change.is_sealed {
             true => (Condition::Holding, "to store the last writes"),
             false => (Condition::Ready, "to catch up"),

@@ -47,6 +47,26 @@ pub struct Means {
 
 impl Means {
     pub const AMPLE: Self = Self { can_split: true, shards_on_disk: u16::MAX, files: usize::MAX };
+
+    /// What keeps it from going from one shape to another.
+    pub fn shortage(self, from: &Shape, to: &Shape) -> Option<Shortage> {
+        let reshards = to.shards != from.shards;
+        if reshards && !self.can_split {
+            Some(Shortage::Split)
+        } else if reshards && self.shards_on_disk < to.shards {
+            Some(Shortage::Disk)
+        } else {
+            (to.files() > from.files().max(self.files)).then_some(Shortage::Files)
+        }
+    }
+}
+
+/// The hardest to mend comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shortage {
+    Split,
+    Disk,
+    Files,
 }
 
 /// It supersedes its sender's earlier ones.

@@ -233,6 +233,13 @@ impl Steward {
         .unwrap_or_default()
     }
 
+    /// `None` if it is not heard now.
+    fn means_of(&self, id: ReplicaId) -> Option<Means> {
+        let is_heard = self.condition_of(id, self.era()).is_some();
+        let heard = self.heard.get(&id).filter(|_| is_heard).map(|it| it.report.means);
+        if id == self.record.id { Some(self.means) } else { heard }
+    }
+
     fn has_majority(&self, of: &Shape, era: Era, least: Condition) -> bool {
         of.has_majority(|id| self.condition_of(id, era) >= Some(least))
     }
@@ -317,7 +324,13 @@ impl Steward {
             self.condition_of(id, self.era()) >= Some(Condition::Ready)
                 && self.stored_version(id) >= self.change.version
         };
-        goal.has_majority(is_fit) && !goal.beyond(&self.record.roster.shape).any(is_awaited)
+        let current = &self.record.roster.shape;
+        // The operator checked this too, but before the newcomers had any data.
+        let falls_short =
+            |id| self.means_of(id).and_then(|it| it.shortage(current, goal)).is_some();
+        goal.has_majority(is_fit)
+            && !goal.beyond(current).any(is_awaited)
+            && !goal.ids().any(falls_short)
     }
 
     fn may_hand_over(&self, goal: &Shape) -> bool {

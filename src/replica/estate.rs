@@ -28,5 +28,6 @@ pub type Parts = Box<dyn Iterator<Item = (usize, Vec<u8>)>>;
 /// What a sealed shard leaves.
 pub struct Estate {
     pub standing: Standing,
-    pub parts: Parts,
+    /// Absent if the machine has refused.
+    pub parts: Option<Parts>,
 }

@@ -11,6 +11,11 @@ use crate::base::rules::Rule;
 use crate::lattice::{ReplicaIndex, ReplicaSet, Seq};
 
 impl<M: StateMachine, T> Replica<M, T> {
+    /// Says whether a change is under way, during which a guest's unfinished copy is worth keeping.
+    pub fn expect_guests(&mut self, are_expected: bool) {
+        self.uploads.expects_guests = are_expected;
+    }
+
     #[inline]
     pub(super) fn is_guest(&self, peer: ReplicaIndex) -> bool {
         peer.get() >= self.settings.replicas

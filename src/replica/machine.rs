@@ -143,10 +143,13 @@ pub trait StateMachine: 'static {
     fn restore(&mut self, chunk: &[u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
     /// Deals the state out to another number of shards, as chunks for [`restore`](Self::restore).
-    /// With `None`, the cluster refuses to change its shard count.
+    /// If an empty machine gives `None` for any count, the cluster refuses to change its shard count.
     ///
     /// Each new machine starts empty, and restores its chunks from each old shard in turn. That
     /// must give the same state on every replica. No effect from before is applied afterwards.
+    ///
+    /// It is called once the change cannot be taken back. If it then gives `None` or a shard that
+    /// does not exist, or `restore` refuses a chunk, the replica stops and keeps its old files.
     fn split(&self, shards: Shards) -> Option<Parts> {
         let _ = shards;
         None

@@ -49,6 +49,8 @@ pub struct Completion<M: StateMachine, T> {
     pub request: Request<M>,
     /// Holds the answer, if it was a query.
     pub outcome: Result<Option<M::Answer>, Failure>,
+    /// Whether an earlier step of it has taken effect, whatever a failure says of the last.
+    pub has_progressed: bool,
 }
 
 pub struct Pending<M: StateMachine, T> {
@@ -193,9 +195,10 @@ impl<M: StateMachine, T> Requests<M, T> {
     }
 
     pub fn finish(&mut self, pending: Pending<M, T>, outcome: Result<Option<M::Answer>, Failure>) {
-        match pending.token {
+        let Pending { token, request, has_progressed, .. } = pending;
+        match token {
             Some(token) => {
-                self.done.push_back(Completion { token, request: pending.request, outcome })
+                self.done.push_back(Completion { token, request, outcome, has_progressed })
             }
             None => self.upkeep_running = false,
         }

@@ -155,8 +155,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             pending.update().into_iter().for_each(|it| machine.rewind(it));
             return self.requests.limbo.push_back(pending);
         }
-        let failure = if pending.has_progressed { Failure::Timeout } else { Failure::Unavailable };
-        self.requests.finish(pending, Err(failure));
+        self.requests.finish(pending, Err(Failure::Unavailable));
     }
 
     /// Ends every operation. Those that could still be served elsewhere get this failure.
@@ -219,7 +218,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     /// Its state, if that is what the era of `shards` starts from.
     pub fn into_estate(self, count: u16, era: Era) -> Option<Estate> {
         let is_final = self.is_sealed() && self.settings.era.next() == era;
-        let parts = is_final.then(|| self.machine().split(Shards { count, era }))??;
+        let parts = is_final.then(|| self.machine().split(Shards { count, era }))?;
         Some(Estate { standing: self.learner.standing, parts })
     }
 

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use super::machine::Snapshot;
 use super::message::Message;
 use super::outbox::Outbox;
-use super::peers::{ByReplica, Peer, Peers};
+use super::peers::{ByReplica, Peers};
 use super::settings::Settings;
 use crate::lattice::{ReplicaIndex, Seq};
 
@@ -57,10 +57,9 @@ struct Upload {
 }
 
 impl Upload {
-    /// A guest may have been sent away, and will never say that it has finished.
-    fn has_expired(&self, now_ms: u64, receiver: &Peer, is_guest: bool) -> bool {
-        let is_over = is_guest || receiver.voting && receiver.seq >= self.seq;
-        now_ms > self.wanted_ms + if is_over { FINISHED_LINGER_MS } else { UNFINISHED_LINGER_MS }
+    /// Whether the receiver has all that there is to send.
+    fn is_acknowledged(&self) -> bool {
+        self.rest.is_none() && self.unacknowledged_bytes == 0
     }
 
     fn on_pull(&mut self, index: u64, now_ms: u64) {
@@ -108,13 +107,15 @@ impl Upload {
 
 pub struct Uploads {
     settings: Settings,
+    pub expects_guests: bool,
     running: ByReplica<Option<Upload>>,
     to_refuse: ByReplica<Option<u64>>,
 }
 
 impl Uploads {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, running: ByReplica::new(&settings), to_refuse: ByReplica::new(&settings) }
+        let (running, to_refuse) = (ByReplica::new(&settings), ByReplica::new(&settings));
+        Self { settings, expects_guests: false, running, to_refuse }
     }
 
     pub fn make_room_for(&mut self, guest: ReplicaIndex) {
@@ -148,7 +149,15 @@ impl Uploads {
 
     pub fn tick(&mut self, peers: &Peers, now_ms: u64) {
         for (index, (upload, peer)) in self.running.iter_mut().zip(peers.iter()).enumerate() {
-            upload.take_if(|it| it.has_expired(now_ms, peer, index >= self.settings.replicas));
+            upload.take_if(|it| {
+                // A guest never votes, and one that was sent away says nothing more.
+                let is_over = match index >= self.settings.replicas {
+                    true => it.is_acknowledged() || !self.expects_guests,
+                    false => peer.voting && peer.seq >= it.seq,
+                };
+                let linger_ms = if is_over { FINISHED_LINGER_MS } else { UNFINISHED_LINGER_MS };
+                now_ms > it.wanted_ms + linger_ms
+            });
         }
     }
 

@@ -5,6 +5,7 @@
 
 use std::sync::Mutex;
 
+use anyhow::{anyhow, bail};
 use futures_channel::{mpsc, oneshot};
 use futures_lite::StreamExt;
 
@@ -18,6 +19,8 @@ enum Part {
     Chunk(Vec<u8>),
     /// An old shard has given all that it has.
     End(Standing),
+    /// An old shard has the final state, and cannot deal it out.
+    Fault(&'static str),
 }
 
 /// The way to every new shard. Whoever drops it ends the dealing for all.
@@ -46,8 +49,15 @@ impl Dealing {
     pub async fn give(&self, from: ShardId, estate: Option<Estate>) -> Option<()> {
         let (coming, onward) = lock(self.turns.get(from.get())?).take()?;
         let (Estate { standing, parts }, mut baton) = (estate?, coming.await.ok()?);
+        let Some(parts) = parts else {
+            return send(baton.first_mut()?, Part::Fault("gave `None`")).await;
+        };
         for (shard, chunk) in parts {
-            send(baton.get_mut(shard)?, Part::Chunk(chunk)).await?;
+            let Some(hand) = baton.get_mut(shard) else {
+                let fault = Part::Fault("named a shard that does not exist");
+                return send(baton.first_mut()?, fault).await;
+            };
+            send(hand, Part::Chunk(chunk)).await?;
         }
         for shard in &mut baton {
             send(shard, Part::End(standing)).await?;
@@ -55,23 +65,28 @@ impl Dealing {
         onward.send(baton).ok()
     }
 
-    /// Fills an empty machine, unless some old shard had no final state.
+    /// Fills an empty machine, unless some old shard had no final state. After an error the old
+    /// shards' files must stay: every replica fails alike, so no peer will have a copy to give.
     pub async fn take<M: StateMachine>(
         &self,
         to: ShardId,
         mut machine: M,
-    ) -> Option<(M, Vec<Standing>)> {
-        let (mut hand, mut estates) = (lock(self.hands.get(to.get())?).take()?, Vec::new());
+    ) -> anyhow::Result<Option<(M, Vec<Standing>)>> {
+        let Some(mut hand) = self.hands.get(to.get()).and_then(|it| lock(it).take()) else {
+            return Ok(None);
+        };
+        let mut estates = Vec::new();
         while estates.len() < self.turns.len() {
-            match hand.next().await? {
-                Part::Chunk(chunk) => {
-                    let complain = |error: &_| tracing::error!(%error, "the state machine refused part of a split");
-                    machine.restore(&chunk).inspect_err(complain).ok()?;
-                }
-                Part::End(standing) => estates.push(standing),
+            match hand.next().await {
+                Some(Part::Chunk(chunk)) => machine
+                    .restore(&chunk)
+                    .map_err(|error| anyhow!("`restore` refused part of a split: {error}"))?,
+                Some(Part::End(standing)) => estates.push(standing),
+                Some(Part::Fault(what)) => bail!("`split` {what}"),
+                None => return Ok(None),
             }
         }
-        Some((machine, estates))
+        Ok(Some((machine, estates)))
     }
 }
 

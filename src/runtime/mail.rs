@@ -10,11 +10,29 @@ use super::link::Link;
 use super::preamble::{Permit, Preamble};
 use crate::lattice::ShardId;
 use crate::membership::{Folder, ReplicaId};
-use crate::replica::{Completion, Failure, Request, Seat, StateMachine};
+use crate::replica::{Failure, Request, Seat, StateMachine};
 
 pub enum ReplyTo<M: StateMachine> {
     Connection { executor: usize, slot: Slot },
-    Caller { key_slot: usize, done: Box<dyn FnOnce(Completion<M, ()>) + Send> },
+    Library(Requester<M>),
+}
+
+pub type Outcome<M> = Result<Option<<M as StateMachine>::Answer>, Failure>;
+
+/// A program that waits for an operation through the library.
+pub struct Requester<M: StateMachine> {
+    pub key_slot: usize,
+    /// Whether a step of its update has taken effect, in any shard.
+    pub has_progressed: bool,
+    pub done: Box<dyn FnOnce(Request<M>, Outcome<M>) + Send>,
+}
+
+impl<M: StateMachine> Requester<M> {
+    /// An update that has run in part must not be told that nothing was changed.
+    pub fn answer(self, request: Request<M>, outcome: Outcome<M>) {
+        let honest = |failure| if self.has_progressed { Failure::Timeout } else { failure };
+        (self.done)(request, outcome.map_err(honest));
+    }
 }
 
 pub struct Submission<M: StateMachine> {

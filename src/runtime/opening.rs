@@ -8,6 +8,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
+
 use super::disk::{self, Workers};
 use super::executor::Executor;
 use super::mail::{Local, Port};
@@ -93,6 +95,10 @@ impl<S: Service> Opener<S> {
         id: ShardId,
     ) -> anyhow::Result<Opened<S::Machine>> {
         let estate = station.layout.dealing.take(id, self.factory(station, id)()).await;
+        let estate = estate.context(
+            "the state machine cannot be resharded; the old shards' files are kept, and the change \
+             goes on once the program is mended",
+        )?;
         let fill = |blank: ShardReplica<S::Machine>| match (estate, station.record.arrival()) {
             (Some((machine, estates)), Arrival::Heir(lineage)) => {
                 blank.inheriting(machine, &estates, lineage)

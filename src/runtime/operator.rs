@@ -22,6 +22,7 @@ use crate::config::tls::Tls;
 use crate::config::{Config, IoDriver};
 use crate::lattice::Era;
 use crate::membership::{Assessment, ReplicaId, Report, Shape, Survey, listed};
+use crate::replica::Version;
 
 const POLL: Duration = Duration::from_millis(50);
 /// For every replica to have answered or failed to, before anything is judged.
@@ -56,8 +57,8 @@ struct Operator<'a> {
     callees: Vec<Callee>,
     reports: BTreeMap<ReplicaId, (Report, Instant)>,
     started: Instant,
-    /// The era and the shape that the plan was made for.
-    planned: Option<(Era, Shape)>,
+    /// The era, the version of its docket and the shape that the plan was made for.
+    planned: Option<(Era, Version, Shape)>,
     /// Whether a change has been seen under way.
     has_begun: bool,
     is_reached: bool,
@@ -217,13 +218,19 @@ impl Operator<'_> {
                 Wish::Apply | Wish::DryRun => self.show_plan(survey),
             }
         }
-        let (era, before) =
-            self.planned.get_or_insert_with(|| (survey.roster.era, current.clone())).clone();
+        let plan = || (survey.roster.era, survey.change.version, current.clone());
+        let (era, version, before) = self.planned.get_or_insert_with(plan).clone();
+        // Within an era, only a cancellation leaves a later docket without a goal.
+        let is_taken_back = survey.roster.era == era
+            && survey.change.version > version
+            && survey.change.goal.is_none();
         if self.is_reached && (survey.change.goal.is_some() || !current.matches(&self.goal)) {
             (self.say)("Done, and another change has begun.");
             return Ok(None);
         } else if survey.roster.era > era && !current.matches(&self.goal) {
             bail!("another change has been made meanwhile, to {current}");
+        } else if is_taken_back && self.has_begun && self.wish == Wish::Apply {
+            bail!("the change has been taken back with --cancel");
         } else if self.wish == Wish::Cancel
             && survey.change.goal.as_ref().is_some_and(|it| !it.matches(current))
         {
@@ -274,7 +281,7 @@ impl Operator<'_> {
                 let waited = self.report(format!("Under way: {progress}.{warning}"), now);
                 ensure!(
                     !is_stuck || waited < PATIENCE,
-                    "the change is still {progress}; it goes on when they are back, or take it back with --cancel"
+                    "the change is still {progress}; it goes on once that is mended, or take it back with --cancel"
                 );
                 self.since = if is_stuck { self.since } else { now };
                 return Ok(Some(Letter::Blank));
@@ -316,7 +323,7 @@ impl Operator<'_> {
         ensure!(
             self.caller.tls.as_ref().is_none_or(is_member),
             "`cert_file` is not the certificate of {}; run this on a present member",
-            listed(current.ids()).replace(" and ", " or ")
+            listed(current.ids()).replace(" and ", " or ").replace("replicas", "replica")
         );
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use super::mail::{ReplyTo, Submission};
+use super::mail::{Outcome, ReplyTo, Requester, Submission};
 use super::mailbox::Mailbox;
 use super::net::Acceptor;
 use super::service::Service;
@@ -14,7 +14,7 @@ use super::threads;
 use crate::base::lock;
 use crate::config::Config;
 use crate::lattice::{ShardId, slot_of};
-use crate::replica::{Completion, Request};
+use crate::replica::Request;
 use crate::storage::DataDir;
 
 /// A running replica. Dropping it stops it.
@@ -45,10 +45,11 @@ impl<S: Service> Server<S> {
         &self,
         key: &[u8],
         request: Request<S::Machine>,
-        done: impl FnOnce(Completion<S::Machine, ()>) + Send + 'static,
+        done: impl FnOnce(Request<S::Machine>, Outcome<S::Machine>) + Send + 'static,
     ) {
         let (key_slot, layout) = (slot_of(key), &self.shared.station.get().layout);
-        let reply_to = ReplyTo::Caller { key_slot, done: Box::new(done) };
+        let reply_to =
+            ReplyTo::Library(Requester { key_slot, has_progressed: false, done: Box::new(done) });
         let submission = Submission { request, reply_to, arrived: Instant::now() };
         self.shared.post(layout, ShardId::of_slot(key_slot, layout.shards()), submission);
     }

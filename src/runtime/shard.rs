@@ -73,7 +73,7 @@ impl<S: Service> Shard<S> {
             footing: None,
         };
         shard.take_seat();
-        shard.take_decree();
+        shard.take_outlook();
         shard.tell_steward();
         shard
     }
@@ -128,12 +128,19 @@ impl<S: Service> Shard<S> {
         self.reporter.on_new_seat();
         // Its files are of a later era than the record, which was lost. Peers will tell of that.
         if self.replica.settings().seat() != record.seat() {
+            tracing::warn!(
+                shard = self.id.0,
+                "the roster is older than this shard's files, so it waits to learn the members from a \
+                 peer; if no peer has a sound roster, restore a backup"
+            );
             self.peering.hang_up();
         }
     }
 
-    fn take_decree(&mut self) {
-        self.replica.set_decree(self.station.outlook.decrees.get(self.id.get()).cloned().flatten());
+    fn take_outlook(&mut self) {
+        let outlook = &self.station.outlook;
+        self.replica.set_decree(outlook.decrees.get(self.id.get()).cloned().flatten());
+        self.replica.expect_guests(outlook.goal.is_some());
     }
 
     #[cold]
@@ -146,7 +153,7 @@ impl<S: Service> Shard<S> {
             let unlink = |_: &mut _, _, _: &mut _| Err(std::io::ErrorKind::NotConnected.into());
             self.peering.each_link(&mut self.replica, Instant::now(), unlink);
         }
-        self.take_decree();
+        self.take_outlook();
     }
 
     fn tell_steward(&mut self) {
@@ -245,9 +252,16 @@ impl<S: Service> Shard<S> {
     }
 
     fn deliver_completions(&mut self, now: Instant) {
-        while let Some(Completion { token: (reply_to, arrived), request, outcome }) =
-            self.replica.poll_completion()
+        while let Some(Completion {
+            token: (mut reply_to, arrived),
+            request,
+            outcome,
+            has_progressed,
+        }) = self.replica.poll_completion()
         {
+            if let ReplyTo::Library(requester) = &mut reply_to {
+                requester.has_progressed |= has_progressed;
+            }
             let failure = outcome.as_ref().err().copied();
             if failure == Some(Failure::Resharded) {
                 // It gets its time anew, as a connection's job does.
@@ -265,7 +279,7 @@ impl<S: Service> Shard<S> {
                         Done { shard: self.id, request, failure, took },
                     );
                 }
-                ReplyTo::Caller { done, .. } => done(Completion { token: (), request, outcome }),
+                ReplyTo::Library(requester) => requester.answer(request, outcome),
             }
         }
     }

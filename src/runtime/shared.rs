@@ -10,7 +10,7 @@ use super::complaints::Complaints;
 use super::dialers::Dialers;
 use super::driver::Chosen;
 use super::latest::Latest;
-use super::mail::{Done, ExecutorMail, ReplyTo, Submission};
+use super::mail::{Done, ExecutorMail, ReplyTo, Requester, Submission};
 use super::mailbox::Mailbox;
 use super::preamble::Permit;
 use super::service::Service;
@@ -21,7 +21,7 @@ use crate::base::lock;
 use crate::config::{Config, MAX_SHARDS, ReplicaConfig};
 use crate::lattice::ShardId;
 use crate::membership::ReplicaId;
-use crate::replica::{Completion, Failure};
+use crate::replica::Failure;
 use crate::storage::DataDir;
 
 pub struct Shared<S: Service> {
@@ -121,14 +121,12 @@ impl<S: Service> Shared<S> {
                 let done = Done { shard, request, failure: Some(failure), took: Duration::ZERO };
                 self.executors[executor].send(ExecutorMail::Done(slot, done));
             }
-            ReplyTo::Caller { key_slot, .. } if failure == Failure::Resharded => {
+            ReplyTo::Library(Requester { key_slot, .. }) if failure == Failure::Resharded => {
                 let layout = &self.station.get().layout;
                 let shard = ShardId::of_slot(key_slot, layout.shards());
                 self.post(layout, shard, Submission { request, reply_to, arrived });
             }
-            ReplyTo::Caller { done, .. } => {
-                done(Completion { token: (), request, outcome: Err(failure) })
-            }
+            ReplyTo::Library(requester) => requester.answer(request, Err(failure)),
         }
     }
 

@@ -18,7 +18,6 @@ use super::threads::{self, ServeClient};
 use super::{host, stewardship};
 use crate::base::lock;
 use crate::config::Config;
-use crate::storage::DataDir;
 
 pub struct Startup<S: Service> {
     pub server: Server<S>,
@@ -86,7 +85,13 @@ impl<S: Service> Startup<S> {
                 .unwrap_or_else(|| anyhow::anyhow!("an executor did not start")));
         }
         let (shared, handshakes) = (Arc::clone(&server.shared), Arc::new(()));
-        shared.data_dir.as_ref().map(DataDir::mark_complete).transpose()?;
+        if let Some(dir) = &shared.data_dir {
+            // A complete directory without a record is taken for a founder's.
+            if !dir.is_complete() {
+                dir.store_record(&shared.station.get().record)?;
+            }
+            dir.mark_complete()?;
+        }
         if std::mem::take(&mut *lock(&shared.uses_stand_ins)) {
             let stand_ins = &shared.executors[shared.first_stand_in()..];
             stand_ins.iter().for_each(|it| it.send(ExecutorMail::NoMoreClients));

@@ -28,6 +28,7 @@ use crate::config::{IoDriver, tls};
 use crate::lattice::{Era, MAX_SHARDS, ShardId};
 use crate::membership::{Means, ReplicaId, Steward};
 use crate::replica::{Shards, StateMachine};
+use crate::storage::DataDir;
 
 /// What a new shard takes beside its data, for which room is always claimed.
 const NEW_SHARD_BYTES: u64 = 1 << 20;
@@ -50,7 +51,8 @@ pub fn run<S: Service>(
 ) -> anyhow::Result<()> {
     let station = shared.station.get();
     let empty = shared.service.new_machine(ShardId(0), &station.layout.ground);
-    let can_split = empty.split(Shards { count: 1, era: Era::FIRST }).is_some();
+    let can_split =
+        (1..=MAX_SHARDS).all(|count| empty.split(Shards { count, era: Era::FIRST }).is_some());
     let steward = Rc::new(RefCell::new(Steward::new(station.record.clone())));
     steward.borrow_mut().means.can_split = can_split;
     drop((station, empty));
@@ -92,7 +94,7 @@ impl<S: Service> Stewardship<S> {
         if let Some(member) = steward.rival() {
             return Poll::Ready(Err(Rivalry(member).into()));
         }
-        measure(&mut steward.means, shared);
+        steward.means = measure(steward, shared);
 
         // What it makes of a later era must not reach shards that are still in this one.
         let is_seated = steward.record().seats_alike(&station.record);
@@ -122,11 +124,19 @@ impl<S: Service> Stewardship<S> {
 }
 
 /// Coarsely, since each change is reported.
-fn measure(means: &mut Means, shared: &Shared<impl Service>) {
-    let room = shared.data_dir.as_ref().map_or(u64::MAX, |it| it.allowance().room());
-    means.shards_on_disk = (room / NEW_SHARD_BYTES).min(MAX_SHARDS.into()) as u16;
+fn measure(steward: &Steward, shared: &Shared<impl Service>) -> Means {
+    let allowance = shared.data_dir.as_ref().map(DataDir::allowance);
+    // A newcomer may have filled its disk since the watcher last looked.
+    if steward.goal().is_some() && steward.record().is_guest() {
+        allowance.into_iter().for_each(|it| it.measure());
+    }
+    let room = allowance.map_or(u64::MAX, |it| it.room());
     let clients = shared.stats.clients.load(Relaxed).next_multiple_of(64);
-    means.files = host::open_files().saturating_sub(host::basic_files() + clients);
+    Means {
+        shards_on_disk: (room / NEW_SHARD_BYTES).min(MAX_SHARDS.into()) as u16,
+        files: host::open_files().saturating_sub(host::basic_files() + clients),
+        ..steward.means
+    }
 }
 
 fn outlook(steward: &Steward, is_seated: bool) -> Outlook {

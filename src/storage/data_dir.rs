@@ -15,6 +15,7 @@ use crate::membership::{Folder, Record};
 
 const IDENTITY: &str = "identity";
 const ROSTER: &str = "roster";
+const DAMAGED_ROSTER: &str = "roster.damaged";
 const RESTORING: &str = "restoring";
 const SHARD: &str = "shard-";
 /// The shards of the first shard count lie at the top, and those of later ones in such a folder.
@@ -161,7 +162,10 @@ impl DataDir {
             "its `{ROSTER}` file is missing or damaged; empty the directory to copy the data from the peers"
         );
         if bytes.is_some() {
-            tracing::warn!("the roster file is damaged, and will be written again");
+            fs::rename(self.path.join(ROSTER), self.path.join(DAMAGED_ROSTER))?;
+            tracing::warn!(
+                "the roster file is damaged, and will be written again; it is now `{DAMAGED_ROSTER}`"
+            );
         }
         Ok(())
     }

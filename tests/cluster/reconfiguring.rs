@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use larsm::internals::tools::client::Reply;
-use larsm::internals::tools::harness::{Cluster, ClusterSpec, Process, Shape};
+use larsm::internals::tools::harness::{Cluster, ClusterSpec, PATIENCE, Process, Shape};
 
 use crate::load::Load;
 use crate::sample;
@@ -145,11 +145,12 @@ fn a_change_outlives_its_command_and_keeps_a_second_one_out() {
     let begin = |cluster: &Cluster| {
         cluster.set_shape(&[1, 2, 3, 4], 2).unwrap();
         let log = tempfile::NamedTempFile::new().unwrap();
-        let _command = Process::spawn(cluster.reconfigure_command(), log.path()).unwrap();
+        let command = Process::spawn(cluster.reconfigure_command(), log.path()).unwrap();
         let printed = || fs::read_to_string(&log).unwrap();
         wait_until("the change begins", || printed().contains("waiting for replica 4 to catch up"));
+        (command, log)
     };
-    begin(&cluster);
+    let (mut first, its_log) = begin(&cluster);
     cluster.set_shape(&[1, 2, 3], 3).unwrap();
     expect_exit(
         cluster.reconfigure_command(),
@@ -158,8 +159,10 @@ fn a_change_outlives_its_command_and_keeps_a_second_one_out() {
     );
     expect_exit(with_flag(&cluster, "--cancel"), 0, "Taking the change back");
     assert_eq!(info(&cluster, 1, "larsm_members").unwrap(), "1,2,3");
+    assert_eq!(first.wait_for_exit(PATIENCE).and_then(|it| it.code()), Some(1));
+    assert!(fs::read_to_string(its_log).unwrap().contains("has been taken back"));
 
-    begin(&cluster);
+    drop(begin(&cluster));
     cluster.kill(1);
     cluster.links().shape(Shape::default());
     cluster.wait_until_serving(4).unwrap();
@@ -178,6 +181,21 @@ fn replicas_that_are_all_new_wait_to_take_over_if_told_to_join() {
     cluster.reconfigure().unwrap();
     (1..=3).for_each(|id| cluster.wait_for_removal(id).unwrap());
     assert_shape(&mut cluster, &[4, 5, 6], 2);
+}
+
+#[test]
+fn a_replica_that_fails_in_its_first_start_still_joins_at_its_second() {
+    let cluster = with_spares(spec(3));
+    cluster.set_shape(&[4], 2).unwrap();
+    let (join, obstacle) =
+        (["--join", &cluster.peer_address(1)], cluster.data_dir(4).join("roster.new"));
+    fs::create_dir_all(&obstacle).unwrap();
+    let mut first = as_replica("serve", &cluster, 4, &cluster.data_dir(4));
+    first.args(join);
+    expect_exit(first, 1, "cannot write");
+    fs::remove_dir(obstacle).unwrap();
+    let _second = serve_with(&cluster, 4, &join);
+    wait_for_state(&cluster, 4, "joining");
 }
 
 #[test]

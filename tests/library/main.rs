@@ -8,5 +8,6 @@ mod machines;
 mod network;
 mod ordered;
 mod replicas;
+mod resharding;
 mod schedules;
 mod tickets;

@@ -74,6 +74,7 @@ pub struct Shard {
     tombstones: usize,
     pub decree: Option<Docket>,
     pub is_leaving: bool,
+    pub expects_guests: bool,
 }
 
 impl Shard {
@@ -314,7 +315,7 @@ impl World {
         let mut stores: Vec<_> =
             (0..shards).map(|shard| self.new_store(Place { node, shard })()).collect();
         let standings: Vec<_> = estates.iter().map(|it| it.standing).collect();
-        for (shard, chunk) in estates.into_iter().flat_map(|it| it.parts) {
+        for (shard, chunk) in estates.into_iter().flat_map(|it| it.parts.expect("it can split")) {
             stores[shard].restore(&chunk).unwrap_or_else(|error| violated(Check::Storage, error));
         }
         let fill = |store| {
@@ -410,7 +411,8 @@ impl World {
 
     fn deliver_completions(&mut self, place: Place) {
         while let Some(loaded) = &mut self.shard_mut(place).loaded
-            && let Some(Completion { token, request, outcome }) = loaded.replica.poll_completion()
+            && let Some(Completion { token, request, outcome, .. }) =
+                loaded.replica.poll_completion()
         {
             let Request::Update(job) = request else { unreachable!("sessions submit only jobs") };
             self.on_job_done(token, place.shard, job, outcome.err());
@@ -524,6 +526,7 @@ impl World {
         let replica = &mut loaded.replica;
         let (next_id, was_sealed) = (replica.next_command_id(), replica.docket().is_sealed);
         replica.set_decree(shard.decree.clone());
+        replica.expect_guests(shard.expects_guests);
         for mail in shard.mail.drain(..) {
             match mail {
                 Mail::Job(client, job, arrived) => {

@@ -64,6 +64,38 @@ fn clients_hardly_wait_while_newcomers_copy_a_large_state_over_narrow_links() {
 }
 
 #[test]
+fn a_newcomer_keeps_its_copy_however_long_one_chunk_takes() {
+    story(|| {
+        let world = &mut changeable(1);
+        let value = "v".repeat(1 << 18);
+        (0..4).for_each(|key| drop(world.insist(0, &format!("SET large{key} {value}"))));
+        (0..3).for_each(|member| traffic::shape(world, member, 3, 30, MS));
+        let is_made = ask_for(world, &[0, 1, 2, 3], 1);
+        assert!(world.run_until(60_000 * MS, is_made));
+        assert_eq!(replica(world, 3).counters().transfers_received, 1);
+    });
+}
+
+#[test]
+fn a_newcomer_whose_copy_fills_its_disk_holds_up_a_resharding_and_not_the_clients() {
+    story(|| {
+        let world = &mut changeable(1);
+        let is_made = ask_for(world, &[0, 1, 3], 2);
+        assert!(
+            world.run_until(PATIENCE, |it| replica(it, 0).docket().version > Version::default())
+        );
+        let set_room = |world: &mut World, shards| {
+            world.nodes[3].office.as_mut().unwrap().steward.means.shards_on_disk = shards;
+        };
+        set_room(world, 1);
+        world.run_for(10_000 * MS);
+        assert!(!is_made(world) && world.call(0, "SET key value") == Reply::ok());
+        set_room(world, 2);
+        assert!(world.run_until(PATIENCE, is_made));
+    });
+}
+
+#[test]
 fn newcomers_that_have_only_each_other_never_serve() {
     story(|| {
         let world = &mut changeable(1);

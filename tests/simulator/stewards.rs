@@ -169,6 +169,7 @@ impl World {
         let is_leaving = steward.is_leaving();
         for (shard, decree) in decrees.into_iter().enumerate() {
             let own = &mut self.nodes[node].shards[shard];
+            own.expects_guests = is_invited;
             if own.decree != decree || own.is_leaving != is_leaving {
                 (own.decree, own.is_leaving) = (decree, is_leaving);
                 self.wake(Place { node, shard }, self.now);
@@ -290,7 +291,7 @@ impl World {
             shard.disk.0.borrow_mut().kill(&mut self.random);
             crate::node::count_work(&replica, &mut self.coverage);
             replica.dismiss_requests(Failure::Resharded);
-            while let Some(Completion { token, request: Request::Update(job), outcome }) =
+            while let Some(Completion { token, request: Request::Update(job), outcome, .. }) =
                 replica.poll_completion()
             {
                 jobs.push((token, index, job, outcome.err()));
