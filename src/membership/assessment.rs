@@ -127,17 +127,17 @@ impl<'a> Survey<'a> {
     /// After the handover it would be too late to find out.
     fn shortage(&self, goal: &Shape) -> Option<String> {
         let short = self.reports.iter().filter(|it| goal.has(it.id));
-        let short =
-            short.filter_map(|it| Some((it.means.shortage(&self.roster.shape, goal)?, it.id)));
+        let short = short
+            .filter_map(|it| Some((it.means.shortage(it.id, &self.roster.shape, goal)?, it.id)));
         let (worst, _) = short.clone().min()?;
         let those = listed(short.filter(|it| it.0 == worst).map(|it| it.1));
         Some(match worst {
             Shortage::Split => {
                 "the state machine has no `split`, so its shard count cannot change".to_owned()
             }
-            Shortage::Disk => format!(
-                "the disk of {those} has no room for the new shards; add space, or delete keys"
-            ),
+            Shortage::Disk => {
+                format!("the disk of {those} has no room for the change; add space, or delete keys")
+            }
             Shortage::Files => format!(
                 "{goal} need {} open files each, beside the clients', and the limit is too low \
                  at {those}; raise it with `ulimit -n` or LimitNOFILE",

@@ -48,12 +48,15 @@ pub struct Means {
 impl Means {
     pub const AMPLE: Self = Self { can_split: true, shards_on_disk: u16::MAX, files: usize::MAX };
 
-    /// What keeps it from going from one shape to another.
-    pub fn shortage(self, from: &Shape, to: &Shape) -> Option<Shortage> {
+    /// What keeps this replica from going from one shape to another. A member whose disk is full
+    /// may stay, or the cluster could not move to larger ones.
+    pub fn shortage(self, id: ReplicaId, from: &Shape, to: &Shape) -> Option<Shortage> {
         let reshards = to.shards != from.shards;
         if reshards && !self.can_split {
             Some(Shortage::Split)
-        } else if reshards && self.shards_on_disk < to.shards {
+        } else if reshards && self.shards_on_disk < to.shards
+            || !from.has(id) && self.shards_on_disk == 0
+        {
             Some(Shortage::Disk)
         } else {
             (to.files() > from.files().max(self.files)).then_some(Shortage::Files)

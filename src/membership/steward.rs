@@ -327,7 +327,7 @@ impl Steward {
         let current = &self.record.roster.shape;
         // The operator checked this too, but before the newcomers had any data.
         let falls_short =
-            |id| self.means_of(id).and_then(|it| it.shortage(current, goal)).is_some();
+            |id| self.means_of(id).and_then(|it| it.shortage(id, current, goal)).is_some();
         goal.has_majority(is_fit)
             && !goal.beyond(current).any(is_awaited)
             && !goal.ids().any(falls_short)

@@ -57,10 +57,10 @@ struct Operator<'a> {
     callees: Vec<Callee>,
     reports: BTreeMap<ReplicaId, (Report, Instant)>,
     started: Instant,
-    /// The era, the version of its docket and the shape that the plan was made for.
-    planned: Option<(Era, Version, Shape)>,
-    /// Whether a change has been seen under way.
-    has_begun: bool,
+    /// The era and the shape that the plan was made for.
+    planned: Option<(Era, Shape)>,
+    /// The docket when a change was first asked for, or seen under way.
+    begun_at: Option<(Era, Version)>,
     is_reached: bool,
     sealed_since: Option<Instant>,
     last_said: String,
@@ -85,7 +85,7 @@ pub fn reconfigure(config: &Config, wish: Wish, say: &mut dyn FnMut(&str)) -> an
         reports: BTreeMap::new(),
         started: now,
         planned: None,
-        has_begun: false,
+        begun_at: None,
         is_reached: false,
         sealed_since: None,
         last_said: String::new(),
@@ -144,9 +144,7 @@ impl Operator<'_> {
         let letter = match survey {
             _ if self.is_calling_the_roll(now) => Some(Letter::Blank),
             Some(survey) => self.decide(&survey, now).map_err(|error| self.explained(&error))?,
-            None if now < self.since + if self.has_begun { PATIENCE } else { GRACE } => {
-                Some(Letter::Blank)
-            }
+            None if now < self.since + self.patience() => Some(Letter::Blank),
             None => {
                 return Poll::Ready(Err(self
                     .explained(&"no replica in the config answers as part of a running cluster")));
@@ -156,6 +154,10 @@ impl Operator<'_> {
         let due = self.post.send(cx, now, letter);
         self.alarm.set(cx, now, due.min(now + POLL));
         Poll::Pending
+    }
+
+    fn patience(&self) -> Duration {
+        if self.begun_at.is_some() { PATIENCE } else { GRACE }
     }
 
     fn is_calling_the_roll(&self, now: Instant) -> bool {
@@ -218,30 +220,30 @@ impl Operator<'_> {
                 Wish::Apply | Wish::DryRun => self.show_plan(survey),
             }
         }
-        let plan = || (survey.roster.era, survey.change.version, current.clone());
-        let (era, version, before) = self.planned.get_or_insert_with(plan).clone();
+        let (era, before) =
+            self.planned.get_or_insert_with(|| (survey.roster.era, current.clone())).clone();
+        let docket = (survey.roster.era, survey.change.version);
         // Within an era, only a cancellation leaves a later docket without a goal.
-        let is_taken_back = survey.roster.era == era
-            && survey.change.version > version
-            && survey.change.goal.is_none();
+        let is_taken_back = survey.change.goal.is_none()
+            && self.begun_at.is_some_and(|begun| begun.0 == docket.0 && begun < docket);
         if self.is_reached && (survey.change.goal.is_some() || !current.matches(&self.goal)) {
             (self.say)("Done, and another change has begun.");
             return Ok(None);
         } else if survey.roster.era > era && !current.matches(&self.goal) {
             bail!("another change has been made meanwhile, to {current}");
-        } else if is_taken_back && self.has_begun && self.wish == Wish::Apply {
+        } else if is_taken_back && self.wish == Wish::Apply {
             bail!("the change has been taken back with --cancel");
         } else if self.wish == Wish::Cancel
             && survey.change.goal.as_ref().is_some_and(|it| !it.matches(current))
         {
-            self.has_begun = true;
+            self.begun_at.get_or_insert(docket);
             ensure!(
                 self.report("Taking the change back.".into(), now) < PATIENCE,
                 "no majority answers"
             );
             return Ok(Some(Letter::Request(survey.request(None))));
         }
-        let patience = if self.has_begun { PATIENCE } else { GRACE };
+        let patience = self.patience();
         let is_dry_run = self.wish == Wish::DryRun;
         match survey.assess(&self.goal) {
             Assessment::Refused { reason, is_final } if is_final || now > self.since + patience => {
@@ -254,7 +256,7 @@ impl Operator<'_> {
             Assessment::Refused { .. } | Assessment::Premature { .. } => {
                 return Ok(Some(Letter::Blank));
             }
-            Assessment::Reached { .. } if !self.has_begun && before.matches(&self.goal) => {
+            Assessment::Reached { .. } if self.begun_at.is_none() && before.matches(&self.goal) => {
                 match self.wish {
                     Wish::Cancel => (self.say)("No change is under way."),
                     Wish::Apply | Wish::DryRun => (self.say)("It already matches the config."),
@@ -262,7 +264,7 @@ impl Operator<'_> {
             }
             _ if is_dry_run => (self.say)("Nothing was changed."),
             Assessment::Possible(request) => {
-                self.has_begun = true;
+                self.begun_at.get_or_insert(docket);
                 ensure!(
                     self.report("Recording the change.".into(), now) < PATIENCE,
                     "the cluster does not take the change"
@@ -270,7 +272,7 @@ impl Operator<'_> {
                 return Ok(Some(Letter::Request(request)));
             }
             Assessment::UnderWay { progress, is_stuck } => {
-                self.has_begun = true;
+                self.begun_at.get_or_insert(docket);
                 self.sealed_since = self.sealed_since.or(survey.change.is_sealed.then_some(now));
                 let is_slow = self.sealed_since.is_some_and(|since| now > since + SILENCE);
                 let warning = if is_slow {

@@ -130,8 +130,8 @@ impl<S: Service> Shard<S> {
         if self.replica.settings().seat() != record.seat() {
             tracing::warn!(
                 shard = self.id.0,
-                "the roster is older than this shard's files, so it waits to learn the members from a \
-                 peer; if no peer has a sound roster, restore a backup"
+                "the roster is older than this shard's files, so it links with no peer until one has \
+                 told it the members; if none can, mend `roster.damaged`, or back up and restore"
             );
             self.peering.hang_up();
         }

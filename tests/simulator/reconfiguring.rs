@@ -77,22 +77,23 @@ fn a_newcomer_keeps_its_copy_however_long_one_chunk_takes() {
 }
 
 #[test]
-fn a_newcomer_whose_copy_fills_its_disk_holds_up_a_resharding_and_not_the_clients() {
-    story(|| {
-        let world = &mut changeable(1);
-        let is_made = ask_for(world, &[0, 1, 3], 2);
-        assert!(
-            world.run_until(PATIENCE, |it| replica(it, 0).docket().version > Version::default())
-        );
-        let set_room = |world: &mut World, shards| {
-            world.nodes[3].office.as_mut().unwrap().steward.means.shards_on_disk = shards;
-        };
-        set_room(world, 1);
-        world.run_for(10_000 * MS);
-        assert!(!is_made(world) && world.call(0, "SET key value") == Reply::ok());
-        set_room(world, 2);
-        assert!(world.run_until(PATIENCE, is_made));
-    });
+fn a_newcomer_whose_copy_fills_its_disk_holds_up_the_change_and_not_the_clients() {
+    for shards in [1u16, 2] {
+        story(|| {
+            let world = &mut changeable(1);
+            let is_made = ask_for(world, &[0, 1, 3], shards.into());
+            let has_goal = |it: &World| replica(it, 0).docket().version > Version::default();
+            assert!(world.run_until(PATIENCE, has_goal));
+            let set_room = |world: &mut World, room: u16| {
+                world.nodes[3].office.as_mut().unwrap().steward.means.shards_on_disk = room;
+            };
+            set_room(world, shards - 1);
+            world.run_for(10_000 * MS);
+            assert!(!is_made(world) && world.call(0, "SET key value") == Reply::ok());
+            set_room(world, shards);
+            assert!(world.run_until(PATIENCE, is_made));
+        });
+    }
 }
 
 #[test]
