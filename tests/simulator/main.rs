@@ -28,6 +28,7 @@ mod workload;
 // What is checked.
 mod history;
 mod ledger;
+mod levels;
 mod model;
 mod ordering;
 mod steps;
