@@ -8,10 +8,10 @@ use crate::redis::keyspace::{Access, Db, Operation, Scope};
 use crate::redis::resp::Args;
 
 /// Replicas differ in their settings and their memory, so all this is decided before proposing.
-#[inline]
+#[inline(always)]
 pub fn admit(op: &Operation, operands: Args<'_>, host: &impl Host) -> Outcome {
     let limit = host.limits().max_key_size;
-    if op.keys.among(operands).any(|key| key.len() > limit) {
+    if operands.has_longer_than(limit) && has_key_over(limit, op, operands) {
         Err(format!("ERR the key exceeds max_key_size ({limit})").into())
     } else if op.writes() && host.is_read_only() {
         Err("READONLY this replica was started with --read-only; nothing was changed".into())
@@ -27,6 +27,11 @@ pub fn admit(op: &Operation, operands: Args<'_>, host: &impl Host) -> Outcome {
     }
 }
 
+#[cold]
+fn has_key_over(limit: usize, op: &Operation, operands: Args<'_>) -> bool {
+    op.keys.among(operands).any(|key| key.len() > limit)
+}
+
 /// A script may only delete, so it is let in, and refused the commands that add.
 #[inline]
 pub fn is_full_for(op: &Operation, host: &impl Host) -> bool {
@@ -34,7 +39,7 @@ pub fn is_full_for(op: &Operation, host: &impl Host) -> bool {
 }
 
 /// The shard that can serve a command whole.
-#[inline]
+#[inline(always)]
 pub fn only_shard(data: &Data, operands: Args<'_>, db: Db, shards: u16) -> Outcome<ShardId> {
     match data.route {
         Route::Named(pick) => pick(operands, db, shards),

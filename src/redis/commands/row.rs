@@ -342,7 +342,7 @@ impl Table {
         self.groups.iter().flat_map(|group| group.commands)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, name: &[u8]) -> Option<&'static Command> {
         match packed(name) {
             Some(packed) => self.by_name.get(&packed).copied(),
@@ -360,7 +360,7 @@ impl Table {
 }
 
 /// A name of up to fifteen bytes as one number, whatever its letter case.
-#[inline]
+#[inline(always)]
 fn packed(name: &[u8]) -> Option<u128> {
     let pack = |packed: u128, byte: &u8| packed << 8 | u128::from(byte.to_ascii_lowercase());
     (name.len() < 16).then(|| name.iter().fold(1, pack))

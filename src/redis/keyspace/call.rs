@@ -92,7 +92,7 @@ impl<'a> Call<'a, '_> {
     }
 
     /// A key as this command must see it.
-    #[inline]
+    #[inline(always)]
     pub fn find(&mut self, key: &[u8]) -> Served<Found<'a>> {
         match self.draft.find(self.data.hasher, self.args.bytes, key) {
             Some(Drafted::String(value)) => {
@@ -107,7 +107,7 @@ impl<'a> Call<'a, '_> {
     }
 
     /// The command's first key.
-    #[inline]
+    #[inline(always)]
     pub fn first(&mut self) -> Served<Found<'a>> {
         self.find(self.args.at(0))
     }

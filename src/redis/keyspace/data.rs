@@ -290,7 +290,7 @@ impl Data {
         self.table(db).get(self.hasher, key).map_or(Found::MISSING, |record| self.unexpired(record))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unexpired<'a>(&self, record: &'a Record) -> Found<'a> {
         let found = Found::of(record);
         if self.ticks.have_expired(found.stamp, found.deadline) { Found::MISSING } else { found }

@@ -60,7 +60,7 @@ pub struct Found<'a> {
 impl<'a> Found<'a> {
     pub const MISSING: Self = Self { value: Value::Missing, deadline: NEVER, stamp: Stamp::ZERO };
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(record: &'a Record) -> Self {
         Self { value: record.value(), deadline: record.deadline(), stamp: record.stamp }
     }

@@ -241,7 +241,7 @@ impl Record {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_live(&self) -> bool {
         self.value().kind().is_some()
     }
@@ -279,7 +279,7 @@ impl Record {
     }
 
     /// Roughly the memory that it takes, with its share of a table's empty buckets.
-    #[inline]
+    #[inline(always)]
     pub fn footprint(&self) -> usize {
         100 + match &self.body {
             Body::Inline { .. } => 0,
@@ -394,6 +394,7 @@ impl Record {
         }
     }
 
+    #[inline]
     pub fn members_mut(&mut self) -> Option<&mut Members> {
         if let Body::Members { members, .. } | Body::ShortMembers { members, .. } = &mut self.body {
             Some(Rc::make_mut(members))
@@ -402,6 +403,7 @@ impl Record {
         }
     }
 
+    #[inline]
     pub fn collection_mut(&mut self) -> Option<&mut Rc<Collection>> {
         if let Body::Collection { collection, .. } | Body::ShortCollection { collection, .. } =
             &mut self.body

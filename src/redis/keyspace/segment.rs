@@ -58,6 +58,19 @@ impl Segment {
 
     #[inline]
     pub fn get_mut(&mut self, hasher: Hasher, hash: u64, name: &[u8]) -> Option<&mut Record> {
+        if self.is_shared() || !self.recent.is_empty() {
+            return self.get_mut_beside_snapshot(hasher, hash, name);
+        }
+        Rc::get_mut(&mut self.base)?.find_mut(hash, |it| it.name() == name)
+    }
+
+    #[inline(never)]
+    fn get_mut_beside_snapshot(
+        &mut self,
+        hasher: Hasher,
+        hash: u64,
+        name: &[u8],
+    ) -> Option<&mut Record> {
         let named = |record: &Record| record.name() == name;
         if !self.is_shared() || self.recent.len() >= MAX_RECENT {
             return self.merged(hasher).find_mut(hash, named);

@@ -51,7 +51,7 @@ struct Totals {
 }
 
 impl Totals {
-    #[inline]
+    #[inline(always)]
     fn put_in(&mut self, record: &Record) {
         self.records += 1;
         self.live += usize::from(record.is_live());
@@ -63,7 +63,7 @@ impl Totals {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_out(&mut self, record: &Record) {
         self.records -= 1;
         self.live -= usize::from(record.is_live());

@@ -57,6 +57,21 @@ impl<'a> Args<'a> {
         self.spans.iter().map(move |span| span.of(self.bytes))
     }
 
+    /// The bytes from the first to the last, and where each lies if those begin at `start`. They
+    /// must be in the order of the buffer, as a parser leaves them.
+    #[inline]
+    pub fn moved_to(self, start: usize) -> (&'a [u8], impl Iterator<Item = Span>) {
+        let from = self.spans.first().map_or(0, |it| it.start);
+        let to = self.spans.last().map_or(0, |it| it.start + it.length);
+        let moved = move |it: &Span| Span { start: it.start - from + start as u32, ..*it };
+        (&self.bytes[from as usize..to as usize], self.spans.iter().map(moved))
+    }
+
+    #[inline]
+    pub fn has_longer_than(self, length: usize) -> bool {
+        self.spans.iter().any(|it| it.length as usize > length)
+    }
+
     pub fn pairs(self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone {
         self.spans.as_chunks().0.iter().map(move |[a, b]| (a.of(self.bytes), b.of(self.bytes)))
     }

@@ -11,7 +11,7 @@ pub use double::{DoubleText, parse_double, parse_double_leniently};
 #[cfg(feature = "internals")]
 pub use parser::Refusal;
 pub use parser::{Parsed, Parser};
-pub use reply::{Protocol, Replies};
+pub use reply::{Number, Protocol, Replies};
 
 /// Parses a decimal integer as strictly as Redis does: no `+`, no leading zeros, no spaces.
 #[inline]

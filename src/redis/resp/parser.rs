@@ -54,15 +54,19 @@ fn longest_line(limits: &Limits) -> usize {
 }
 
 /// Reads the number after a type byte, and says how long its line is.
-#[inline]
+#[inline(always)]
 fn number_line(input: &[u8], limits: &Limits) -> Line {
     match *input {
-        [_, a @ b'0'..=b'9', b'\r', b'\n', ..] => return Line::Number((a - b'0').into(), 4),
+        [_, a @ b'0'..=b'9', b'\r', b'\n', ..] => Line::Number((a - b'0').into(), 4),
         [_, a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            return Line::Number(((a - b'0') * 10 + (b - b'0')).into(), 5);
+            Line::Number(((a - b'0') * 10 + (b - b'0')).into(), 5)
         }
-        _ => {}
+        _ => long_number_line(input, limits),
     }
+}
+
+#[inline(never)]
+fn long_number_line(input: &[u8], limits: &Limits) -> Line {
     let longest = longest_line(limits);
     match input.iter().take(longest).position(|&byte| byte == b'\n') {
         Some(end) => input[1..end]
@@ -196,7 +200,7 @@ impl Parser {
 }
 
 /// A bulk string's length, and the length of the line that gives it.
-#[inline]
+#[inline(always)]
 fn bulk_header(input: &[u8], limits: &Limits) -> Result<(u64, usize), Parsed> {
     match input.first() {
         None => Err(Parsed::Incomplete),

@@ -9,21 +9,35 @@ pub enum Protocol {
     Resp3,
 }
 
+pub trait Number: itoa::Integer + TryInto<u8> {}
+
+impl<T: itoa::Integer + TryInto<u8>> Number for T {}
+
 pub struct Replies<'a> {
     pub out: &'a mut Vec<u8>,
     pub protocol: Protocol,
 }
 
 impl Replies<'_> {
-    #[inline]
-    fn line(&mut self, kind: u8, number: impl itoa::Integer) {
-        let mut buffer = itoa::Buffer::new();
-        let digits = buffer.format(number).as_bytes();
-        if let &[digit] = digits {
-            return self.out.extend_from_slice(&[kind, digit, b'\r', b'\n']);
+    #[inline(always)]
+    fn line(&mut self, kind: u8, number: impl Number) {
+        match number.try_into() {
+            Ok(ones @ ..10) => self.out.extend_from_slice(&[kind, b'0' + ones, b'\r', b'\n']),
+            Ok(small @ ..100) => self.out.extend_from_slice(&[
+                kind,
+                b'0' + small / 10,
+                b'0' + small % 10,
+                b'\r',
+                b'\n',
+            ]),
+            _ => self.long_line(kind, number),
         }
+    }
+
+    #[inline(never)]
+    fn long_line(&mut self, kind: u8, number: impl Number) {
         self.out.push(kind);
-        self.out.extend_from_slice(digits);
+        self.out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
         self.out.extend_from_slice(b"\r\n");
     }
 
@@ -45,7 +59,7 @@ impl Replies<'_> {
         self.out.extend_from_slice(b"\r\n");
     }
 
-    pub fn integer(&mut self, number: impl itoa::Integer) {
+    pub fn integer(&mut self, number: impl Number) {
         self.line(b':', number);
     }
 

@@ -20,7 +20,7 @@ use crate::redis::resp::Args;
 /// How many scripts a connection remembers having sent to every shard.
 const SPREAD_SCRIPTS: usize = 128;
 
-#[inline]
+#[inline(always)]
 pub fn run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) {
     if !args.is_empty()
         && let Err(error) = try_run(args, client, round, host)
@@ -41,7 +41,7 @@ pub fn refuse(error: impl std::fmt::Display, client: &mut Client, round: &mut Ro
     round.reply(client.preferences.protocol, |reply| reply.error(error));
 }
 
-#[inline]
+#[inline(always)]
 fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl Host) -> Outcome {
     let Some(command) = TABLE.find(args.at(0)) else { return Err(unknown(args, client)) };
     let command = command.resolve(args)?;
@@ -75,7 +75,7 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn send(
     data: &'static Data,
     operands: Args<'_>,

@@ -100,6 +100,7 @@ fn conditions(args: &mut Args<'_>, increments: &mut bool) -> Conditions {
     let mut conditions = Conditions::default();
     loop {
         let option = match () {
+            () if args.at(0).first().is_some_and(u8::is_ascii_digit) => return conditions,
             () if args.is(0, "nx") => &mut conditions.only_new,
             () if args.is(0, "xx") => &mut conditions.only_existing,
             () if args.is(0, "gt") => &mut conditions.only_greater,

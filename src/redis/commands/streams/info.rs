@@ -5,7 +5,7 @@ use super::replies::{NO_SUCH_KEY, misused, no_group, put_entries, put_entry, put
 use crate::redis::commands::syntax::integer;
 use crate::redis::keyspace::values::stream::{Entries, EntryId, Group, Groups, Pending, Stream};
 use crate::redis::keyspace::{Call, Served};
-use crate::redis::resp::{Args, Replies};
+use crate::redis::resp::{Args, Number, Replies};
 
 const DEFAULT_COUNT: usize = 10;
 
@@ -13,7 +13,7 @@ fn named_stream<'a>(call: &mut Call<'a, '_>) -> Served<&'a Stream> {
     call.find(call.args.at(1))?.holding()?.ok_or(NO_SUCH_KEY.into())
 }
 
-fn put_number(reply: &mut Replies<'_>, label: &str, number: impl itoa::Integer) {
+fn put_number(reply: &mut Replies<'_>, label: &str, number: impl Number) {
     reply.bulk(label);
     reply.integer(number);
 }

@@ -92,8 +92,24 @@ impl Job {
         framing: Framing,
         args: impl IntoIterator<Item = &'a [u8]>,
     ) {
+        self.begin_command(op, framing, 0);
+        self.extend_last(args);
+    }
+
+    /// As `push`, in one copy, for arguments that are in the order of their buffer.
+    #[inline(always)]
+    pub fn push_parsed(&mut self, op: &'static Operation, framing: Framing, args: Args<'_>) {
+        self.begin_command(op, framing, args.len());
+        let (bytes, spans) = args.moved_to(self.bytes.len());
+        self.spans.extend(spans);
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Its arguments will be the next so many spans.
+    #[inline(always)]
+    fn begin_command(&mut self, op: &'static Operation, framing: Framing, args: usize) {
         let first = self.spans.len() as u32;
-        self.commands.push(Command { op, framing, args: first..first });
+        self.commands.push(Command { op, framing, args: first..first + args as u32 });
         let (shape, count) = (&mut self.shape, self.commands.len());
         if op.writes() {
             (shape.writes, shape.writes_until) = (shape.writes + 1, count);
@@ -109,15 +125,13 @@ impl Job {
         {
             shape.ordered_until = count;
         }
-        self.extend_last(args);
     }
 
     /// As `push`, for the first command, whose arguments stay where they lie. Before
     /// the job is used, `adopt` must give it the buffer that begins with `args.bytes`.
     pub fn push_in_place(&mut self, op: &'static Operation, framing: Framing, args: Args<'_>) {
-        self.push(op, framing, []);
+        self.begin_command(op, framing, args.len());
         self.spans.extend_from_slice(args.spans);
-        self.extend_last([]);
     }
 
     /// Takes the first `length` bytes out of `buffer`, with its memory.

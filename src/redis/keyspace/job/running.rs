@@ -21,8 +21,15 @@ const ORDERED_READS: usize = 32;
 const ORDERED_REPLIES: usize = 2;
 
 impl Job {
-    #[inline]
+    #[inline(always)]
     fn look_out(&mut self, index: usize, data: &Data, will_write: bool) {
+        if !self.lookouts.is_empty() {
+            self.compare_versions(index, data, will_write);
+        }
+    }
+
+    #[cold]
+    fn compare_versions(&mut self, index: usize, data: &Data, will_write: bool) {
         let first = self.lookouts.partition_point(|it| it.0 < index);
         for (_, key, version) in self.lookouts[first..].iter().take_while(|it| it.0 == index) {
             let found = data.find(self.commands[index].framing.db, key);
@@ -32,7 +39,7 @@ impl Job {
 
     /// Serves the next command, which is a read unless there are `effects`. It appends a reply
     /// unless the command has to wait or be ordered.
-    #[inline]
+    #[inline(always)]
     fn serve_next(
         &mut self,
         data: &Data,
@@ -88,14 +95,27 @@ impl Job {
     }
 
     /// As `serve_next`, for a read that may be a blocking one.
-    #[inline]
+    #[inline(always)]
     fn serve_or_block(
         &mut self,
         data: &Data,
         times: Times,
         effects: Option<&mut Effects<'_>>,
     ) -> Result<(), Stop> {
-        let Some(wait) = self.take_wait() else { return self.serve_next(data, times, effects) };
+        match self.take_wait() {
+            Some(wait) => self.serve_blocking(wait, data, times, effects),
+            None => self.serve_next(data, times, effects),
+        }
+    }
+
+    #[cold]
+    fn serve_blocking(
+        &mut self,
+        wait: Box<Wait>,
+        data: &Data,
+        times: Times,
+        effects: Option<&mut Effects<'_>>,
+    ) -> Result<(), Stop> {
         let start = self.replies.len();
         self.findings.wait = Some(wait);
         let served = self.serve_next(data, times, effects);

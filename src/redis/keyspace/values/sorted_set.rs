@@ -38,6 +38,14 @@ impl Hint for Score {
     fn of(item: &[u8]) -> Self {
         Self(score_in(item))
     }
+
+    /// Positive doubles are in the order of their bits. What follows a short score, read as its last
+    /// bytes, can only make it seem larger.
+    #[inline]
+    fn is_surely_above(self, bytes: &[u8]) -> bool {
+        let Some([_, score @ ..]) = bytes.first_chunk::<9>() else { return false };
+        self.0 > 0.0 && i64::from_be_bytes(*score) < self.0.to_bits().cast_signed()
+    }
 }
 
 /// A count, and so many of a double's bytes from the top. The others are zero, as most are in a

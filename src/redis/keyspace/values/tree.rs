@@ -63,7 +63,7 @@ struct Slot {
 
 impl Leaf {
     /// Its index, place and value, or else the index at which it belongs.
-    #[inline]
+    #[inline(always)]
     fn find(&self, hash: u32, name: &[u8]) -> Result<(usize, Range<usize>, &[u8]), usize> {
         let mut index = count_before(&self.slots, |it| it.hash < hash);
         while let Some(slot) = self.slots.get(index).filter(|it| it.hash == hash)

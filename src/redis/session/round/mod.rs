@@ -107,7 +107,7 @@ impl Round {
         self.steps.push_back(Step::Local(self.local.len() - before));
     }
 
-    #[inline]
+    #[inline(always)]
     fn job(&mut self, shard: ShardId) -> &mut Job {
         let job = self.jobs[shard.get()].get_or_insert_with(|| Job::under(self.terms, self.folder));
         if job.is_empty() {
@@ -163,7 +163,7 @@ impl Round {
     }
 
     /// Sends a whole command to one shard.
-    #[inline]
+    #[inline(always)]
     pub fn send_to(
         &mut self,
         shard: ShardId,
@@ -171,13 +171,13 @@ impl Round {
         framing: Framing,
         args: Args<'_>,
     ) {
-        if !std::mem::take(&mut self.is_offered_buffer) {
-            self.send(shard, op, framing, args.iter());
-            return;
-        }
-        self.job(shard).push_in_place(op, framing, args);
-        self.wants_buffer = Some(shard);
         self.expect_reply(shard);
+        if std::mem::take(&mut self.is_offered_buffer) {
+            self.job(shard).push_in_place(op, framing, args);
+            self.wants_buffer = Some(shard);
+        } else {
+            self.job(shard).push_parsed(op, framing, args);
+        }
     }
 
     /// Ends an offer. Says whether the request, the first `length` bytes, was taken out of `buffer`.
@@ -187,7 +187,7 @@ impl Round {
         job.map(|job| job.adopt(buffer, length)).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn expect_reply(&mut self, shard: ShardId) {
         match self.steps.back_mut() {
             Some(Step::Run(last, count)) if *last == shard => *count += 1,

@@ -18,6 +18,12 @@ pub trait Hint: Copy + PartialOrd + 'static {
     const LEAF_ITEMS: usize;
 
     fn of(item: &[u8]) -> Self;
+
+    /// Whether the item with which `bytes` begin has a lower hint. It may say no, to be quick.
+    #[inline]
+    fn is_surely_above(self, _bytes: &[u8]) -> bool {
+        false
+    }
 }
 
 impl Hint for () {

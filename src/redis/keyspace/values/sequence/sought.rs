@@ -28,7 +28,13 @@ impl<H: Hint, C: Fn(&[u8]) -> Ordering + Copy> Place<H> for Sought<H, C> {
 
     #[inline]
     fn within(self, leaf: &[u8], _: usize) -> (usize, usize) {
-        let (mut reader, mut index, mut offset) = (Reader(leaf), 0, 0);
+        let (mut index, mut offset) = (0, 0);
+        while let Some([length @ ..0x80, rest @ ..]) = leaf.get(offset..)
+            && self.hint.is_surely_above(rest)
+        {
+            (index, offset) = (index + 1, offset + 1 + usize::from(*length));
+        }
+        let mut reader = Reader(&leaf[offset..]);
         while reader.bytes().is_ok_and(|it| (self.compare)(it).is_lt()) {
             (index, offset) = (index + 1, leaf.len() - reader.0.len());
         }
