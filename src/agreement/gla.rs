@@ -129,6 +129,11 @@ impl Gla {
         self.instance.round() > 0
     }
 
+    /// See [`Pace`].
+    pub fn is_slow(&self) -> bool {
+        self.pace.is_slow()
+    }
+
     pub fn is_idle(&self) -> bool {
         !self.is_proposing() && !self.has_buffered() && self.learned.contains(self.accepted())
     }

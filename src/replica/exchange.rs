@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::barrier::BarrierId;
-use super::batch::{Level, check_batch};
+use super::batch::{Content, Level, check_batch};
 use super::download::Chunk;
 use super::fetch::Links;
 use super::frames::{self, Body};
@@ -98,6 +98,9 @@ impl<M: StateMachine, T> Replica<M, T> {
                     CommandId { origin: Origin(origin.to_native()), counter: counter.to_native() };
                 self.fetching.on_payload(from, id, &mut self.peers[from], now.monotonic_ms);
                 if self.admits_payload(id, batch)? {
+                    if let Ok(Content::Ordered { .. }) = Content::of(batch) {
+                        self.marker.on_peer_ordering(now.monotonic_ms);
+                    }
                     let start = batch.as_ptr().addr() - body.as_ptr().addr();
                     let place = start..start + batch.len();
                     self.keep_payload(id, frame, place);

@@ -3,6 +3,9 @@
 //! The author of the highest mark goes on marking. The others claim once a held batch has waited a
 //! few agreements' time, one after another, and each waits longer whenever it is overtaken, so that
 //! two which hear only a third do not duel.
+//!
+//! A busy replica that alone has ordered commands also claims. Its cuts then share agreements, and
+//! syncs, with its batches.
 
 use super::formation::CrashVector;
 use crate::agreement::cuts::{Cuts, Mark, Rank};
@@ -13,6 +16,8 @@ const STAGGER_MS: u64 = 10;
 const LONGEST_AGREEMENT_MS: u64 = 1000;
 const MAX_DOUBLINGS: u32 = 5;
 const FORGIVEN_AFTER_MS: u64 = 1000;
+/// How long a replica must have been the only source of ordered batches to claim for that reason.
+const ALONE_MS: u64 = 250;
 
 /// What the marker may know of the rest of the replica.
 #[derive(Clone, Copy)]
@@ -20,6 +25,8 @@ pub struct Company<'a> {
     pub me: Origin,
     pub heard: ReplicaSet,
     pub incarnations: &'a CrashVector,
+    /// Whether agreements cost it more in messages and syncs than in waiting.
+    pub is_busy: bool,
     pub now_ms: u64,
 }
 
@@ -37,6 +44,8 @@ pub struct Marker {
     agreement_ms: u64,
     overtaken: u32,
     forgiven_ms: u64,
+    /// When a peer's ordered batch last came, or we last marked.
+    alone_since_ms: u64,
 }
 
 impl Marker {
@@ -44,15 +53,21 @@ impl Marker {
         self.has_lost_author |= self.highest.is_some_and(|it| it.id.origin.replica() == peer);
     }
 
+    pub fn on_peer_ordering(&mut self, now_ms: u64) {
+        self.alone_since_ms = now_ms;
+    }
+
     pub fn on_proposed(&mut self, id: CommandId, now_ms: u64) {
         (self.last, self.proposed_ms, self.is_contending) = (Some(id), Some(now_ms), true);
+        self.alone_since_ms = now_ms;
     }
 
     /// The mark to propose now. `on_proposed` must follow.
     pub fn next(&mut self, cuts: &Cuts, company: Company<'_>) -> Option<Mark> {
         self.observe(cuts, company);
         let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
-        cuts.next_mark(company.me, self.last, self.waiting_since_ms.is_some_and(is_due))
+        let is_alone = company.is_busy && company.now_ms >= self.alone_since_ms + ALONE_MS;
+        cuts.next_mark(company.me, self.last, is_alone || self.waiting_since_ms.is_some_and(is_due))
     }
 
     fn observe(&mut self, cuts: &Cuts, company: Company<'_>) {

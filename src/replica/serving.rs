@@ -300,10 +300,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         let (me, now_ms) = (self.formation.origin(), self.now.monotonic_ms);
         let (heard, incarnations) = (self.peers.heard(now_ms), self.formation.incarnations());
-        let Some(mut mark) = self.marker.next(cuts, Company { me, heard, incarnations, now_ms })
-        else {
-            return;
-        };
+        let is_busy =
+            self.requests.ordered.proposed.len() >= self.settings.crowd && !self.gla.is_slow();
+        let company = Company { me, heard, incarnations, is_busy, now_ms };
+        let Some(mut mark) = self.marker.next(cuts, company) else { return };
         // A cut's tick must not be from before its commands were sent. Another claim gets a new one.
         let learned_ms = self.clocks.learned_ms();
         mark.cut.take_if(|_| learned_ms == 0);

@@ -151,3 +151,27 @@ fn commands_that_wait_for_a_cut_do_not_hold_up_other_keys() {
         assert!(get < 1.5 && set < 2.9 && incr < 3.0);
     });
 }
+
+#[test]
+fn a_busy_replica_takes_over_the_marking_only_if_no_other_orders_and_its_links_are_short() {
+    let (short, long) = (MS / 10, 10 * MS);
+    for (clients, has_rival, delay, takes_over) in [
+        (12, false, short, true),
+        (2, false, short, false),
+        (12, true, short, false),
+        (12, false, long, false),
+    ] {
+        story(|| {
+            let mut world = serving(Plan { latency: delay..=delay, ..Plan::healthy(3, true) });
+            let mut warming = increments(&mut world, &[0, 1, 2]);
+            drive(&mut world, &mut [&mut warming], 2000 * MS, |_| false);
+            let (first, before) = (marker(&world, 0), claims(&world));
+            let busy = (first + 1) % 3;
+            let nodes = [vec![busy; clients], vec![first; has_rival.into()]].concat();
+            let mut traffic = increments(&mut world, &nodes);
+            drive(&mut world, &mut [&mut traffic], 1000 * MS, |_| false);
+            let expected = if takes_over { (busy, 1) } else { (first, 0) };
+            assert_eq!((marker(&world, 0), claims(&world) - before), expected, "{nodes:?} {delay}");
+        });
+    }
+}
