@@ -89,6 +89,25 @@ fn each_kind_of_subscription_has_its_own_messages_and_counts() {
 }
 
 #[test]
+fn a_subscriber_on_a_lagging_replica_hears_what_was_published_before_it_left() {
+    let mut cluster = launch();
+    let [mut subscriber, _, mut publisher] = clients(&cluster);
+    for (join, leave, heard) in [
+        ("SUBSCRIBE ab", "UNSUBSCRIBE ab", "[message ab late]"),
+        ("SUBSCRIBE ab", "UNSUBSCRIBE", "[message ab late]"),
+        ("PSUBSCRIBE a*", "PUNSUBSCRIBE a*", "[pmessage a* ab late]"),
+    ] {
+        call(&mut subscriber, join);
+        cluster.pause(1).unwrap();
+        assert_replies(&mut publisher, "PUBLISH ab late", "0");
+        send(&mut subscriber, leave);
+        cluster.resume(1).unwrap();
+        assert_eq!(next_reply(&mut subscriber), heard);
+        assert!(next_reply(&mut subscriber).contains("unsubscribe a"));
+    }
+}
+
+#[test]
 fn a_subscriber_that_does_not_read_is_dropped_and_too_many_subscriptions_are_refused() {
     let extra_config = "max_subscriber_buffer = \"1MiB\"\nmax_subscriptions = 3".into();
     let cluster = launch_with(ClusterSpec { extra_config, ..spec() });

@@ -120,8 +120,10 @@ pub fn reference_page(groups: &[Group]) -> String {
                 Action::Unsupported => continue,
                 Action::Data(data) if !data.op.writes() => "read",
                 Action::Data(data) if data.op.prepare.is_some() => "commutes",
-                Action::Data(_) | Action::Exec | Action::Subscribe(_) => "ordered",
-                Action::Connection(_) | Action::Unsubscribe(_) => "local",
+                Action::Data(_) | Action::Exec | Action::Subscribe(_) | Action::Unsubscribe(_) => {
+                    "ordered"
+                }
+                Action::Connection(_) => "local",
             };
             let usage = command.usage().replace('|', "\\|");
             page += &format!("| `{usage}` | {path} | {} |\n", command.summary);

@@ -47,7 +47,7 @@ use std::sync::LazyLock;
 
 pub use context::{Client, Host, Node, Preferences, Queue, REDIS_VERSION, Watch};
 pub use pubsub::confirm_subscriptions;
-pub use row::{Action, Command, Data, Local, Merge, Route};
+pub use row::{Action, Answer, Command, Data, Local, Merge, Route};
 use row::{Group, Table};
 use scripting::Callable;
 pub use syntax::{CROSS_SHARD, Outcome, one_shard};

@@ -63,7 +63,7 @@ pub enum Route {
 type Check = fn(Args<'_>) -> Outcome;
 /// How long these arguments make a command block, if they do. Zero is for ever.
 type Timeout = fn(Args<'_>) -> Outcome<Option<Duration>>;
-type Answer = fn(Local<'_, '_>) -> Outcome;
+pub type Answer = fn(Local<'_, '_>) -> Outcome;
 
 /// A command that shards serve.
 #[derive(Clone, Copy)]
@@ -85,7 +85,7 @@ pub enum Action {
     Data(Data),
     /// Answered by the connection itself.
     Connection(Answer),
-    /// The same, but it may give many replies, so a transaction cannot hold it.
+    /// The same, once earlier messages have come. It may give many replies, so a transaction cannot hold it.
     Unsubscribe(Answer),
     Subscribe(Topic),
     /// EXEC, which sends what the connection has queued.

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::blocking::Blocked;
+use super::parting::Parting;
 use super::round::{Outstanding, Round};
 use super::transaction;
 use crate::base::printable;
@@ -64,6 +65,9 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
         }
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
         (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
+        (Action::Unsubscribe(answer), _) if client.subscriptions.is_some() => {
+            unsubscribe(Parting::new(*answer, args), client, round, host);
+        }
         (Action::Connection(answer) | Action::Unsubscribe(answer), _) => {
             round.reply(protocol, |reply| {
                 let answered = answer(Local { args, reply, client, host, table: &TABLE });
@@ -174,6 +178,14 @@ fn subscribe(
         .for_each(|(shard, it)| round.set_errand(shard, Errand::Enrol(it.into())));
     round.outstanding = Some(Outstanding::Enrolment);
     Ok(())
+}
+
+#[cold]
+fn unsubscribe(parting: Box<Parting>, client: &Client, round: &mut Round, host: &impl Host) {
+    let framing = Framing { protocol: client.preferences.protocol, ..Framing::default() };
+    let shards = parting.shards(host.shards()).into_iter();
+    round.multicast(shards, (Operation::MOMENT, framing), [].into_iter(), Merge::OnlyError);
+    round.outstanding = Some(Outstanding::Parting(parting));
 }
 
 /// As on one Redis, a script that has been sent once is to be known wherever EVALSHA goes.

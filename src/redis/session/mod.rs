@@ -11,6 +11,7 @@ mod dispatch;
 mod listening;
 mod merging;
 mod output;
+mod parting;
 mod pipeline;
 mod relaying;
 mod round;
@@ -165,7 +166,9 @@ impl Session {
         self.client.watch.has_failed |= !self.client.watch.versions.is_empty();
         // It would miss the messages until it had subscribed in the new shards.
         if self.client.subscriptions.take().is_some() {
-            self.round.outstanding.take_if(|it| matches!(it, Outstanding::Enrolment));
+            self.round
+                .outstanding
+                .take_if(|it| matches!(it, Outstanding::Enrolment | Outstanding::Parting(_)));
             self.client.closing = true;
         }
     }
@@ -186,6 +189,9 @@ impl Session {
             Some(Outstanding::Enrolment) => {
                 confirm_subscriptions(&mut self.client, &mut Replies { out, protocol });
                 self.client.subscriptions.take_if(|it| it.is_empty());
+            }
+            Some(Outstanding::Parting(parting)) => {
+                parting.conclude(&mut self.client, &mut Replies { out, protocol }, host);
             }
             Some(Outstanding::Pop(mut blocked))
                 if blocked.wait.is_some() && !blocked.give_up(host.uptime(), out) =>
@@ -220,6 +226,7 @@ impl Session {
         for (shard, mut job, failure) in self.failed.drain(..) {
             if job.ends_with(Operation::MOMENT) {
                 self.client.subscriptions.iter_mut().for_each(|it| it.give_up());
+                self.round.outstanding.take_if(|it| matches!(it, Outstanding::Parting(_)));
             }
             job.fail(pipeline::UNKNOWN, &self.pipeline.refusal(failure, host));
             self.round.put_back(shard, job);

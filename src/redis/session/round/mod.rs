@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use super::blocking::Blocked;
 use super::merging::Whole;
+use super::parting::Parting;
 use crate::lattice::ShardId;
 use crate::membership::Folder;
 use crate::redis::commands::{Data, Host, Merge, Outcome, Preferences, Route};
@@ -45,6 +46,8 @@ pub enum Outstanding {
     Pop(Box<Blocked>),
     /// Whether every shard has taken its part of a subscription.
     Enrolment,
+    /// Whether the messages from before an UNSUBSCRIBE have all come.
+    Parting(Box<Parting>),
 }
 
 pub struct Round {
