@@ -112,6 +112,8 @@ impl<D: Disk> Journal<D> {
                     (false, Step::Wrote(draft)) => self.give_up(&draft, replica),
                     (false, _) => {}
                 }
+                // A newcomer is ready once its copy is whole, and its room is judged at once.
+                self.renew_claim();
             }
             if self.stored.log == self.generation
                 && let Some(ticket) = self.unconfirmed.take()
@@ -147,10 +149,8 @@ impl<D: Disk> Journal<D> {
     /// Retries, and looks whether to compact. Call it several times a second.
     pub fn review<M: StateMachine, T>(&mut self, replica: &mut Replica<M, T>) {
         self.retry();
-        if let Some(bytes) = replica.machine().size().filter(|_| replica.has_machine()) {
-            self.budget.measure(bytes as u64);
-        }
-        let space = self.space();
+        self.measure(replica);
+        let space = self.renew_claim();
         if self.may_checkpoint() && replica.has_machine() && self.budget.wants_compaction(space) {
             self.wants_checkpoint = true;
             replica.request_sync();
@@ -178,7 +178,13 @@ impl<D: Disk> Journal<D> {
         self.writes
     }
 
-    fn space(&self) -> Space {
+    fn measure<M: StateMachine, T>(&mut self, replica: &Replica<M, T>) {
+        if let Some(bytes) = replica.machine().size().filter(|_| replica.has_machine()) {
+            self.budget.measure(bytes as u64);
+        }
+    }
+
+    fn renew_claim(&self) -> Space {
         let whole = self.budget.next_snapshot_bytes();
         self.disk.claim(whole.saturating_sub(self.drafted_bytes.unwrap_or(0)))
     }
@@ -198,7 +204,7 @@ impl<D: Disk> Journal<D> {
         if self.appender.is_busy() || !replica.has_write() {
             return false;
         }
-        let space = self.space();
+        let space = self.renew_claim();
         match self.budget.judge(replica.unwritten_bytes(), space, self.is_snapshotting()) {
             Verdict::Wait => return false,
             Verdict::Snapshot if self.may_checkpoint() && replica.has_machine() => {
@@ -224,6 +230,7 @@ impl<D: Disk> Journal<D> {
             }
             self.generation.0 += 1;
             self.drafted_bytes = Some(0);
+            self.measure(replica);
             self.budget.on_checkpoint();
             self.appender.leave_log();
         }

@@ -128,6 +128,8 @@ pub struct Directory {
     pub operations: u64,
     /// The most that the files may take, and what a write that finds no room frees.
     pub capacity: Option<(usize, usize)>,
+    /// For the next snapshot.
+    pub claimed: u64,
     health: Health,
     files_read: Vec<String>,
     pub coverage: Coverage,
@@ -381,6 +383,7 @@ impl Disk for SimDisk {
     }
 
     fn claim(&self, claimed: u64) -> Space {
+        self.0.borrow_mut().claimed = claimed;
         Space { free: self.0.borrow().free() as u64, claimed }
     }
 

@@ -97,6 +97,21 @@ fn a_newcomer_whose_copy_fills_its_disk_holds_up_the_change_and_not_the_clients(
 }
 
 #[test]
+fn a_newcomer_is_not_ready_before_it_has_claimed_room_for_its_next_snapshot() {
+    story(|| {
+        let world = &mut changeable(1);
+        let value = "v".repeat(1 << 16);
+        (0..4).for_each(|key| drop(world.insist(0, &format!("SET large{key} {value}"))));
+        drop(ask_for(world, &[0, 1, 3], 1));
+        let is_ready =
+            |it: &World| it.nodes[3].is_running() && replica(it, 3).condition() >= Condition::Ready;
+        assert!(world.run_until(PATIENCE, is_ready));
+        let claimed = world.nodes[3].shards[0].disk.0.borrow().claimed;
+        assert!(claimed >= 4 << 16, "{claimed} bytes");
+    });
+}
+
+#[test]
 fn newcomers_that_have_only_each_other_never_serve() {
     story(|| {
         let world = &mut changeable(1);
