@@ -35,6 +35,7 @@ pub struct Marker {
     last: Option<CommandId>,
     /// When `last` was proposed, until it is learned.
     proposed_ms: Option<u64>,
+    /// We mark because we lost patience. Only then is being overtaken a sign of a duel.
     is_contending: bool,
     highest: Option<Rank>,
     /// Since when a batch has been held with no new mark arriving.
@@ -58,8 +59,7 @@ impl Marker {
     }
 
     pub fn on_proposed(&mut self, id: CommandId, now_ms: u64) {
-        (self.last, self.proposed_ms, self.is_contending) = (Some(id), Some(now_ms), true);
-        self.alone_since_ms = now_ms;
+        (self.last, self.proposed_ms, self.alone_since_ms) = (Some(id), Some(now_ms), now_ms);
     }
 
     /// The mark to propose now. `on_proposed` must follow.
@@ -67,7 +67,12 @@ impl Marker {
         self.observe(cuts, company);
         let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
         let is_alone = company.is_busy && company.now_ms >= self.alone_since_ms + ALONE_MS;
-        cuts.next_mark(company.me, self.last, is_alone || self.waiting_since_ms.is_some_and(is_due))
+        let is_impatient = self.waiting_since_ms.is_some_and(is_due);
+        let mark = cuts.next_mark(company.me, self.last, is_alone || is_impatient)?;
+        if mark.cut.is_none() {
+            self.is_contending = is_impatient;
+        }
+        Some(mark)
     }
 
     fn observe(&mut self, cuts: &Cuts, company: Company<'_>) {

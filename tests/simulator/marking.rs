@@ -175,3 +175,24 @@ fn a_busy_replica_takes_over_the_marking_only_if_no_other_orders_and_its_links_a
         });
     }
 }
+
+#[test]
+fn a_load_that_moves_between_replicas_does_not_slow_a_takeover() {
+    for is_killed in [true, false] {
+        story(|| {
+            let mut world = serving(Plan { latency: 100..=100, ..Plan::healthy(3, true) });
+            for busy in (0..3).cycle().take(24) {
+                let mut traffic = increments(&mut world, &[busy; 12]);
+                drive(&mut world, &mut [&mut traffic], 320 * MS, |_| false);
+                assert_eq!(marker(&world, 0), busy);
+            }
+            match is_killed {
+                true => world.stop(2, Death::Kill),
+                false => world.nodes[2].paused_until = Micros::MAX / 2,
+            }
+            let sent = world.now;
+            assert!(world.call(0, "INCR number").as_integer().is_some());
+            assert!(world.now - sent < 150 * MS, "{} µs", world.now - sent);
+        });
+    }
+}
