@@ -5,6 +5,7 @@ use super::download::{Chunk, Progress};
 use super::fetch::Links;
 use super::learner::Image;
 use super::machine::StateMachine;
+use super::upload::{SnapshotId, TransferId};
 use super::window::MAX_BATCHES;
 use super::{Replica, payloads};
 use crate::base::codec::Malformed;
@@ -73,7 +74,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         true
     }
 
-    pub(super) fn on_pull(&mut self, from: ReplicaIndex, transfer: u64, index: u64) {
+    pub(super) fn on_pull(&mut self, from: ReplicaIndex, transfer: TransferId, index: u64) {
         let now_ms = self.now.monotonic_ms;
         if !self.uploads.on_pull(from, transfer, index, now_ms) {
             return;
@@ -82,7 +83,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
         self.apply_learned();
         let seq = self.gla.seq();
-        let ids = [transfer, self.random.u64(..)];
+        let ids = (transfer, SnapshotId(self.random.u64(..)));
         self.uploads.start(from, ids, seq, self.learner.snapshot(seq), now_ms);
     }
 

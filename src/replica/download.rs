@@ -9,7 +9,7 @@ use super::message::Message;
 use super::outbox::Outbox;
 use super::peers::{ByReplica, Peer, Peers};
 use super::settings::Settings;
-use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED};
+use super::upload::{ALLOWANCE_FACTOR, CROSSING_MS, REFUSED, SnapshotId, TransferId};
 use crate::agreement::Gla;
 use crate::base::codec::Malformed;
 use crate::lattice::{Lattice, ReplicaIndex, ReplicaSet};
@@ -23,9 +23,9 @@ const RESTART_PAUSE_MS: u64 = 50;
 
 struct Download<M> {
     donor: ReplicaIndex,
-    id: u64,
+    id: TransferId,
     /// Known from the first chunk on.
-    snapshot: Option<u64>,
+    snapshot: Option<SnapshotId>,
     index: u64,
     image: Image<M>,
     /// The pieces that have come of the next chunk.
@@ -52,8 +52,8 @@ impl<M: StateMachine> Download<M> {
 
 pub struct Chunk<'a> {
     pub from: ReplicaIndex,
-    pub transfer: u64,
-    pub snapshot: u64,
+    pub transfer: TransferId,
+    pub snapshot: SnapshotId,
     pub index: u64,
     /// Absent in the last.
     pub bytes: Option<&'a [u8]>,
@@ -73,7 +73,7 @@ pub struct Downloads<M> {
     running: Option<Download<M>>,
     allowance: usize,
     next_start_ms: u64,
-    to_cancel: ByReplica<Option<u64>>,
+    to_cancel: ByReplica<Option<TransferId>>,
 }
 
 impl<M: StateMachine> Downloads<M> {
@@ -107,7 +107,7 @@ impl<M: StateMachine> Downloads<M> {
         (self.allowance, self.next_start_ms) = (0, now_ms + RESTART_PAUSE_MS);
         self.running = Some(Download {
             donor,
-            id: random.u64(..),
+            id: TransferId(random.u64(..)),
             snapshot: None,
             index: 0,
             image: Image::new(new_machine()),
@@ -187,14 +187,14 @@ impl<M: StateMachine> Downloads<M> {
     }
 
     pub fn transmit(&mut self, to: ReplicaIndex, now_ms: u64, out: &mut Outbox<'_>) {
-        if let Some(transfer) = self.to_cancel[to].take() {
+        if let Some(TransferId(transfer)) = self.to_cancel[to].take() {
             out.send(Message::Pull { transfer, index: REFUSED });
         }
         if let Some(download) = self.running.as_mut().filter(|it| it.donor == to && it.pull_is_due)
         {
             (download.pull_is_due, download.pulled_ms) = (false, now_ms);
             download.pulls += 1;
-            out.send(Message::Pull { transfer: download.id, index: download.index });
+            out.send(Message::Pull { transfer: download.id.0, index: download.index });
         }
     }
 }

@@ -16,6 +16,7 @@ use super::message::{self, ArchivedMessage, ArchivedStatus, Message, Status};
 use super::outbox::Outbox;
 use super::peers::Peer;
 use super::turn::Digest;
+use super::upload::{SnapshotId, TransferId};
 use super::{Halt, Now, Replica, payloads};
 use crate::base::codec::Malformed;
 use crate::base::rope::Rope;
@@ -114,15 +115,17 @@ impl<M: StateMachine, T> Replica<M, T> {
                 self.fetching.on_fetched(from, *gone, now.monotonic_ms)
             }
             ArchivedMessage::Pull { transfer, index } => {
-                self.on_pull(from, transfer.to_native(), index.to_native());
+                self.on_pull(from, TransferId(transfer.into()), index.to_native());
             }
             ArchivedMessage::Chunk { transfer, snapshot, index, last, bytes } => {
-                let [transfer, snapshot, index] = [transfer, snapshot, index].map(u64::from);
+                let (transfer, snapshot, index) =
+                    (TransferId(transfer.into()), SnapshotId(snapshot.into()), index.into());
                 let bytes = (!last).then_some(&**bytes);
                 self.on_chunk(Chunk { from, transfer, snapshot, index, bytes, is_piece: false })?;
             }
             ArchivedMessage::Piece { transfer, snapshot, index, bytes } => {
-                let [transfer, snapshot, index] = [transfer, snapshot, index].map(u64::from);
+                let (transfer, snapshot, index) =
+                    (TransferId(transfer.into()), SnapshotId(snapshot.into()), index.into());
                 let bytes = Some(&**bytes);
                 self.on_chunk(Chunk { from, transfer, snapshot, index, bytes, is_piece: true })?;
             }

@@ -23,6 +23,14 @@ pub const CROSSING_MS: u64 = 300;
 const UNFINISHED_LINGER_MS: u64 = 60_000;
 const FINISHED_LINGER_MS: u64 = 6000;
 
+/// Drawn by the receiver.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct TransferId(pub u64);
+
+/// Drawn by the donor. A repeated first pull can start a second snapshot in one transfer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct SnapshotId(pub u64);
+
 /// What one message carries.
 enum Part {
     Piece(Vec<u8>),
@@ -40,8 +48,8 @@ impl Part {
 }
 
 struct Upload {
-    id: u64,
-    snapshot: u64,
+    id: TransferId,
+    snapshot: SnapshotId,
     seq: Seq,
     /// The index of the first of `unacknowledged`.
     first: u64,
@@ -109,7 +117,7 @@ pub struct Uploads {
     settings: Settings,
     pub expects_guests: bool,
     running: ByReplica<Option<Upload>>,
-    to_refuse: ByReplica<Option<u64>>,
+    to_refuse: ByReplica<Option<TransferId>>,
 }
 
 impl Uploads {
@@ -163,7 +171,7 @@ impl Uploads {
 
     /// Says whether it asks for a new transfer, which the caller must `start` or `refuse`.
     #[must_use]
-    pub fn on_pull(&mut self, from: ReplicaIndex, id: u64, index: u64, now_ms: u64) -> bool {
+    pub fn on_pull(&mut self, from: ReplicaIndex, id: TransferId, index: u64, now_ms: u64) -> bool {
         match self.running[from].as_mut().filter(|it| it.id == id) {
             Some(_) if index == REFUSED => self.running[from] = None,
             Some(upload) => upload.on_pull(index, now_ms),
@@ -174,22 +182,21 @@ impl Uploads {
         false
     }
 
-    pub fn refuse(&mut self, peer: ReplicaIndex, id: u64) {
+    pub fn refuse(&mut self, peer: ReplicaIndex, id: TransferId) {
         self.to_refuse[peer] = Some(id);
     }
 
-    /// `ids` are those of the transfer and of the snapshot.
     pub fn start(
         &mut self,
         to: ReplicaIndex,
-        ids: [u64; 2],
+        (id, snapshot): (TransferId, SnapshotId),
         seq: Seq,
         chunks: Snapshot,
         now_ms: u64,
     ) {
         self.running[to] = Some(Upload {
-            id: ids[0],
-            snapshot: ids[1],
+            id,
+            snapshot,
             seq,
             first: 0,
             unacknowledged: VecDeque::new(),
@@ -203,7 +210,7 @@ impl Uploads {
     }
 
     pub fn transmit(&mut self, to: ReplicaIndex, now_ms: u64, out: &mut Outbox<'_>) {
-        if let Some(transfer) = self.to_refuse[to].take() {
+        if let Some(TransferId(transfer)) = self.to_refuse[to].take() {
             out.send(Message::Chunk {
                 transfer,
                 snapshot: 0,
@@ -213,7 +220,7 @@ impl Uploads {
             });
         }
         let Some(upload) = &mut self.running[to] else { return };
-        let (transfer, snapshot) = (upload.id, upload.snapshot);
+        let (transfer, snapshot) = (upload.id.0, upload.snapshot.0);
         let Some((index, part)) = upload.next(&self.settings, now_ms) else { return };
         out.send(match part {
             Part::Piece(bytes) => Message::Piece { transfer, snapshot, index, bytes },
