@@ -131,7 +131,8 @@ impl<S: Service> Shard<S> {
             tracing::warn!(
                 shard = self.id.0,
                 "the roster is older than this shard's files, so it links with no peer until one has \
-                 told it the members; if none can, mend `roster.damaged`, or back up and restore"
+                 told it the members; if none can, mend `roster.damaged` and name it `roster`, or back \
+                 up and restore"
             );
             self.peering.hang_up();
         }
