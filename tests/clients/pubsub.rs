@@ -1,13 +1,14 @@
 //! Messages, across replicas and shards.
 
 use std::thread;
+use std::time::Duration;
 
 use larsm::internals::tools::client::Reply;
 use larsm::internals::tools::harness::ClusterSpec;
 
 use crate::{
     assert_error, assert_replies, call, clients, launch, launch_with, next_reply, pipeline, send,
-    spec, wait_for_info, wait_until,
+    spec, wait_for_info, wait_until, words,
 };
 
 #[test]
@@ -92,10 +93,11 @@ fn each_kind_of_subscription_has_its_own_messages_and_counts() {
 fn a_subscriber_on_a_lagging_replica_hears_what_was_published_before_it_left() {
     let mut cluster = launch();
     let [mut subscriber, _, mut publisher] = clients(&cluster);
-    for (join, leave, heard) in [
-        ("SUBSCRIBE ab", "UNSUBSCRIBE ab", "[message ab late]"),
-        ("SUBSCRIBE ab", "UNSUBSCRIBE", "[message ab late]"),
-        ("PSUBSCRIBE a*", "PUNSUBSCRIBE a*", "[pmessage a* ab late]"),
+    for (join, leave, heard, last) in [
+        ("SUBSCRIBE ab", "UNSUBSCRIBE ab", "[message ab late]", "[unsubscribe ab 0]"),
+        ("SUBSCRIBE ab", "UNSUBSCRIBE", "[message ab late]", "[unsubscribe ab 0]"),
+        ("PSUBSCRIBE a*", "PUNSUBSCRIBE a*", "[pmessage a* ab late]", "[punsubscribe a* 0]"),
+        ("SUBSCRIBE ab", "RESET", "[message ab late]", "RESET"),
     ] {
         call(&mut subscriber, join);
         cluster.pause(1).unwrap();
@@ -103,7 +105,50 @@ fn a_subscriber_on_a_lagging_replica_hears_what_was_published_before_it_left() {
         send(&mut subscriber, leave);
         cluster.resume(1).unwrap();
         assert_eq!(next_reply(&mut subscriber), heard);
-        assert!(next_reply(&mut subscriber).contains("unsubscribe a"));
+        assert_eq!(next_reply(&mut subscriber), last);
+    }
+}
+
+#[test]
+fn a_subscriber_that_has_missed_messages_is_dropped_even_as_it_leaves() {
+    let extra_config = "max_subscriber_buffer = \"64KiB\"".into();
+    let cluster = launch_with(ClusterSpec { extra_config, ..spec() });
+    for leave in ["UNSUBSCRIBE news", "RESET"] {
+        let mut subscriber = cluster.client(1).unwrap();
+        call(&mut subscriber, "HELLO 3");
+        call(&mut subscriber, "SUBSCRIBE news");
+        let script = "redis.call('publish','news',('x'):rep(40000))".repeat(4);
+        subscriber.queue(&["EVAL", &script, "0"]);
+        subscriber.queue(&words(leave));
+        send(&mut subscriber, "PING");
+        let replies: Vec<_> = std::iter::from_fn(|| subscriber.receive().ok()).take(3).collect();
+        assert!(replies.len() <= 1, "{replies:?}");
+    }
+    wait_for_info(&mut cluster.client(1).unwrap(), "larsm_clients_dropped:2");
+}
+
+#[test]
+fn a_subscriber_that_cannot_leave_in_order_is_disconnected() {
+    let mut cluster =
+        launch_with(ClusterSpec { request_timeout: Duration::from_secs(2), ..spec() });
+    let mut subscriber = cluster.client(1).unwrap();
+    call(&mut subscriber, "SUBSCRIBE news");
+    [2, 3].into_iter().for_each(|id| cluster.kill(id));
+    assert_error(&call(&mut subscriber, "UNSUBSCRIBE news"), "CLUSTERDOWN", "");
+    assert!(subscriber.call(&["PING"]).is_err());
+}
+
+#[test]
+fn a_pipeline_hears_no_message_from_before_its_subscription_or_after_its_end() {
+    let cluster = launch();
+    for key in 'a'..='h' {
+        let mut client = cluster.client(1).unwrap();
+        call(&mut client, "HELLO 3");
+        let commands = format!("SET {key} 1; PUBLISH news early; SUBSCRIBE news; PING");
+        assert_replies(&mut client, &commands, "OK; 0; [subscribe news 1]; PONG");
+        assert_replies(&mut client, "PUBLISH news last; QUIT", "1; OK");
+        assert!(client.receive().is_err());
+        wait_for_info(&mut cluster.client(1).unwrap(), "pubsub_channels:0");
     }
 }
 

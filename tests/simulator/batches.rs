@@ -137,6 +137,7 @@ fn the_quick_medleys_pass_and_every_data_command_is_in_some_run() {
         "transfer",
         "subscriber dropped",
         "message heard",
+        "unsubscribed",
         "still blocked",
         "wait timed out",
     ]);

@@ -142,6 +142,10 @@ impl Command {
     }
 
     /// For a connection that speaks RESP2, and has subscriptions.
+    pub fn ends_subscriptions(&self) -> bool {
+        matches!(self.action, Action::Unsubscribe(_)) || self.name == "reset"
+    }
+
     pub fn is_allowed_for_subscribers(&self) -> bool {
         matches!(self.action, Action::Subscribe(_) | Action::Unsubscribe(_))
             || matches!(self.name, "ping" | "quit" | "reset")

@@ -80,3 +80,25 @@ impl<'a> Args<'a> {
         self.at(index).eq_ignore_ascii_case(word.as_bytes())
     }
 }
+
+/// A copy of a command's arguments, for one that runs after its buffer has moved on.
+pub struct KeptArgs {
+    bytes: Box<[u8]>,
+    spans: Box<[Span]>,
+}
+
+impl KeptArgs {
+    /// They must be in the order of their buffer.
+    pub fn of(args: Args<'_>) -> Self {
+        let (bytes, spans) = args.moved_to(0);
+        Self { bytes: bytes.into(), spans: spans.collect() }
+    }
+
+    pub fn args(&self) -> Args<'_> {
+        Args { bytes: &self.bytes, spans: &self.spans }
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len() + size_of_val(&*self.spans)
+    }
+}

@@ -6,7 +6,7 @@ mod inline;
 mod parser;
 mod reply;
 
-pub use args::{Args, Span};
+pub use args::{Args, KeptArgs, Span};
 pub use double::{DoubleText, parse_double, parse_double_leniently};
 #[cfg(feature = "internals")]
 pub use parser::Refusal;

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use crate::lattice::ShardId;
-use crate::redis::commands::Queue;
 use crate::redis::keyspace::audience::Wait;
 use crate::redis::keyspace::{Framing, Operation};
 use crate::redis::lobby::Signal;
-use crate::redis::resp::{Args, Replies};
+use crate::redis::resp::{Args, KeptArgs, Replies};
 
 pub struct Blocked {
     pub op: &'static Operation,
@@ -20,7 +19,7 @@ pub struct Blocked {
     /// Whether it has found nothing, at least once.
     pub is_waiting: bool,
     pub signal: Option<Signal>,
-    copy: Queue,
+    copy: KeptArgs,
 }
 
 impl Blocked {
@@ -29,8 +28,7 @@ impl Blocked {
         args: Args<'_>,
         deadline: Option<Duration>,
     ) -> Box<Self> {
-        let (mut copy, framing) = (Queue::default(), Framing { is_retry: true, ..framing });
-        copy.push(args);
+        let (copy, framing) = (KeptArgs::of(args), Framing { is_retry: true, ..framing });
         Box::new(Self {
             op,
             framing,
@@ -44,7 +42,7 @@ impl Blocked {
     }
 
     pub fn args(&self) -> Args<'_> {
-        Args { bytes: &self.copy.bytes, spans: &self.copy.spans }
+        self.copy.args()
     }
 
     pub fn bytes(&self) -> usize {

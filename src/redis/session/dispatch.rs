@@ -16,7 +16,7 @@ use crate::redis::commands::{
 };
 use crate::redis::keyspace::audience::{Topic, Wait};
 use crate::redis::keyspace::{Errand, Framing, Operation};
-use crate::redis::resp::Args;
+use crate::redis::resp::{Args, KeptArgs};
 
 /// How many scripts a connection remembers having sent to every shard.
 const SPREAD_SCRIPTS: usize = 128;
@@ -64,8 +64,13 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
             round.reply(protocol, |reply| reply.error("ERR WATCH inside MULTI is not allowed"));
         }
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
+        (Action::Subscribe(_), _) if round.may_relay() => {
+            round.outstanding = Some(Outstanding::Postponed(KeptArgs::of(args)));
+        }
         (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
-        (Action::Unsubscribe(answer), _) if client.subscriptions.is_some() => {
+        (Action::Connection(answer) | Action::Unsubscribe(answer), _)
+            if client.subscriptions.is_some() && command.ends_subscriptions() =>
+        {
             unsubscribe(Parting::new(*answer, args), client, round, host);
         }
         (Action::Connection(answer) | Action::Unsubscribe(answer), _) => {

@@ -15,6 +15,10 @@ impl Session {
     /// Only between rounds. What the client has no room for stays in its inbox, which has a limit.
     pub(super) fn take_messages(&mut self) {
         let Some(subscriptions) = &self.client.subscriptions else { return };
+        if self.client.closing {
+            (self.fault, self.client.subscriptions) = (self.fault(), None);
+            return;
+        }
         let (protocol, (out, before)) = (self.client.preferences.protocol, self.output.end());
         subscriptions
             .inbox
@@ -77,6 +81,6 @@ impl Session {
     #[inline]
     pub fn fault(&self) -> Option<&'static str> {
         let loss = || self.client.subscriptions.as_ref()?.inbox.loss();
-        self.is_killed.then_some("CLIENT KILL named it").or_else(loss)
+        self.fault.or_else(loss)
     }
 }

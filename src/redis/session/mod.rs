@@ -22,7 +22,7 @@ use std::sync::Arc;
 use super::commands::{Client, Host, Queue, confirm_subscriptions};
 use super::keyspace::{Errand, Job, Operation};
 use super::lobby::{Card, ClientId, Directory, Signal};
-use super::resp::{Args, Parsed, Parser, Protocol, Replies};
+use super::resp::{Args, KeptArgs, Parsed, Parser, Protocol, Replies};
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::replica::Failure;
@@ -59,7 +59,8 @@ pub struct Session {
     failed: Vec<(ShardId, Box<Job>, Failure)>,
     relaying: Relaying,
     directory: Directory,
-    is_killed: bool,
+    /// Why the connection must be closed at once.
+    fault: Option<&'static str>,
     pub output: Output,
     commands: u64,
 }
@@ -81,7 +82,7 @@ impl Session {
             failed: Vec::new(),
             relaying: Relaying::default(),
             directory,
-            is_killed: false,
+            fault: None,
             output: Output::default(),
             commands: 0,
         }
@@ -132,7 +133,7 @@ impl Session {
     /// Collects the replies that are ready, and starts the next round if this one is over.
     pub fn advance(&mut self, host: &impl Host) {
         if let Some(signal) = self.client.card.take_signal() {
-            self.is_killed |= signal == Signal::Kill;
+            self.fault = self.fault.or((signal == Signal::Kill).then_some("CLIENT KILL named it"));
             if let Some(Outstanding::Pop(blocked)) = &mut self.round.outstanding {
                 blocked.signal = Some(signal);
             }
@@ -147,7 +148,7 @@ impl Session {
                 continue;
             }
             let (limit, (piece, before)) = (self.output_limit(), self.output.end());
-            if !self.round.emit(piece, limit.saturating_sub(before)) || self.is_killed {
+            if !self.round.emit(piece, limit.saturating_sub(before)) || self.fault.is_some() {
                 return self.step_aside_if_backed_up();
             }
             let is_held_up = self.round.outstanding.is_some() && !self.conclude_round(host);
@@ -191,7 +192,13 @@ impl Session {
                 self.client.subscriptions.take_if(|it| it.is_empty());
             }
             Some(Outstanding::Parting(parting)) => {
-                parting.conclude(&mut self.client, &mut Replies { out, protocol }, host);
+                let loss = parting.conclude(&mut self.client, &mut Replies { out, protocol }, host);
+                self.client.closing |= loss.is_some();
+                self.fault = self.fault.or(loss);
+            }
+            Some(Outstanding::Postponed(request)) if !self.client.closing => {
+                self.resume(&request, host);
+                return self.round.outstanding.is_none();
             }
             Some(Outstanding::Pop(mut blocked))
                 if blocked.wait.is_some() && !blocked.give_up(host.uptime(), out) =>
@@ -208,10 +215,15 @@ impl Session {
                 self.round.outstanding = Some(Outstanding::Pop(blocked));
                 return false;
             }
-            Some(Outstanding::Pop(_)) | None => {}
+            Some(Outstanding::Pop(_) | Outstanding::Postponed(_)) | None => {}
         }
         self.update_card(host);
         true
+    }
+
+    #[cold]
+    fn resume(&mut self, request: &KeptArgs, host: &impl Host) {
+        dispatch::run(request.args(), &mut self.client, &mut self.round, host);
     }
 
     fn answer_failed(&mut self, host: &impl Host) {
@@ -226,7 +238,9 @@ impl Session {
         for (shard, mut job, failure) in self.failed.drain(..) {
             if job.ends_with(Operation::MOMENT) {
                 self.client.subscriptions.iter_mut().for_each(|it| it.give_up());
-                self.round.outstanding.take_if(|it| matches!(it, Outstanding::Parting(_)));
+                // Redis never refuses to unsubscribe, so no client would try again.
+                let is_parting = |it: &mut _| matches!(it, Outstanding::Parting(_));
+                self.client.closing |= self.round.outstanding.take_if(is_parting).is_some();
             }
             job.fail(pipeline::UNKNOWN, &self.pipeline.refusal(failure, host));
             self.round.put_back(shard, job);

@@ -1,5 +1,5 @@
 //! Publishers and subscribers: all subscribers get a channel's messages in one order, and miss none
-//! unless they are disconnected.
+//! before they unsubscribe unless they are disconnected.
 
 use larsm::internals::tools::client::Reply;
 
@@ -9,7 +9,9 @@ use crate::verdict::{Check, violated};
 use crate::world::World;
 
 const PUBLISHERS: usize = 3;
-pub const CLIENTS: usize = PUBLISHERS + 4;
+/// The subscribers from this one on unsubscribe again.
+const FIRST_FICKLE: usize = PUBLISHERS + 4;
+pub const CLIENTS: usize = FIRST_FICKLE + 2;
 
 const RELAY: &str = "redis.call('incr',KEYS[1])redis.call('publish','news',ARGV[1])";
 
@@ -21,10 +23,11 @@ struct Message {
 }
 
 /// What one subscription has heard, from when it was confirmed.
-#[derive(Default)]
 struct Spell {
     asked: usize,
     confirmed: usize,
+    /// When the command that ended it was sent.
+    left: Option<usize>,
     heard: Vec<usize>,
 }
 
@@ -33,6 +36,7 @@ pub struct Audience {
     events: usize,
     messages: Vec<Message>,
     under_way: [usize; CLIENTS],
+    uses_pattern: [bool; CLIENTS],
     current: [Option<Spell>; CLIENTS],
     ended: Vec<Spell>,
 }
@@ -40,13 +44,21 @@ pub struct Audience {
 impl Troupe for Audience {
     fn next(&mut self, index: usize, is_ending: bool, world: &mut World) -> Vec<Command> {
         self.events += 1;
-        if is_ending || self.current[index].is_some() {
+        self.ended.extend(self.current[index].take_if(|it| it.left.is_some()));
+        if is_ending || self.current[index].is_some() && index < FIRST_FICKLE {
             return Vec::new();
-        } else if index >= PUBLISHERS {
+        } else if self.current[index].is_some() {
             self.under_way[index] = self.events;
+            let ways = [["UNSUBSCRIBE", "UNSUBSCRIBE news"], ["PUNSUBSCRIBE", "PUNSUBSCRIBE n*s"]];
+            return vec![command(
+                ways[usize::from(self.uses_pattern[index])][world.random.usize(..2)],
+            )];
+        } else if index >= PUBLISHERS {
+            (self.under_way[index], self.uses_pattern[index]) = (self.events, world.random.bool());
             // A write to another shard may fail while the subscription begins.
             let write = world.random.bool().then(|| format!("INCR subscribed{index}"));
-            let subscribe = if world.random.bool() { "SUBSCRIBE news" } else { "PSUBSCRIBE n*s" };
+            let subscribe =
+                if self.uses_pattern[index] { "PSUBSCRIBE n*s" } else { "SUBSCRIBE news" };
             return write.as_deref().into_iter().chain([subscribe]).map(command).collect();
         }
         let (number, key) = (self.messages.len(), format!("published{}", world.random.u8(..4)));
@@ -63,9 +75,11 @@ impl Troupe for Audience {
         self.events += 1;
         let under_way = self.under_way[index];
         match replies.last().unwrap().error_code() {
+            None if let Some(spell) = &mut self.current[index] => spell.left = Some(under_way),
             None if index >= PUBLISHERS => {
+                let (asked, confirmed) = (under_way, self.events);
                 self.current[index] =
-                    Some(Spell { asked: under_way, confirmed: self.events, heard: Vec::new() });
+                    Some(Spell { asked, confirmed, left: None, heard: Vec::new() });
             }
             None => self.messages[under_way].acknowledged = Some(self.events),
             Some("TIMEOUT") => {}
@@ -92,8 +106,12 @@ impl Troupe for Audience {
     fn check(&mut self, world: &mut World) {
         let fail = |what: String| violated(Check::Linearizability, what);
         let lasting = self.current.iter().flatten();
-        for spell in lasting.clone() {
-            let is_owed = |it: &Message| it.acknowledged.is_some() && it.sent > spell.confirmed;
+        for spell in lasting.clone().chain(self.ended.iter().filter(|it| it.left.is_some())) {
+            world.coverage.add("unsubscribed", spell.left.is_some().into());
+            let until = spell.left.unwrap_or(usize::MAX);
+            let is_owed = |it: &Message| {
+                it.sent > spell.confirmed && it.acknowledged.is_some_and(|it| it < until)
+            };
             let mut owed = (0..self.messages.len()).filter(|&it| is_owed(&self.messages[it]));
             if let Some(number) = owed.find(|it| !spell.heard.contains(it)) {
                 fail(format!("a subscriber missed message {number}: {:?}", spell.heard));

@@ -12,7 +12,7 @@ use crate::lattice::ShardId;
 use crate::membership::Folder;
 use crate::redis::commands::{Data, Host, Merge, Outcome, Preferences, Route};
 use crate::redis::keyspace::{Errand, Framing, Job, Operation, Terms, Version};
-use crate::redis::resp::{Args, Protocol, Replies};
+use crate::redis::resp::{Args, KeptArgs, Protocol, Replies};
 
 /// Buffers are cut back to this when they fall empty.
 pub const KEPT_BYTES: usize = 64 << 10;
@@ -48,6 +48,8 @@ pub enum Outstanding {
     Enrolment,
     /// Whether the messages from before an UNSUBSCRIBE have all come.
     Parting(Box<Parting>),
+    /// A subscription, which must not begin before the round's own messages have gone out.
+    Postponed(KeptArgs),
 }
 
 pub struct Round {
@@ -152,6 +154,11 @@ impl Round {
         }
         self.published.0 += 1;
         self.published.1.unwrap_or(home)
+    }
+
+    /// Whether its commands could publish messages that go out only once all its jobs are back.
+    pub fn may_relay(&self) -> bool {
+        self.jobs.len() > 1 && !self.used.is_empty()
     }
 
     /// For a key of the command that was sent last.
