@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Token};
@@ -122,7 +122,7 @@ impl Driver for Epoll {
         let _ = self.poll.registry().deregister(&mut SourceFd(&channel.stream.as_raw_fd()));
     }
 
-    fn turn(&mut self, operations: &mut Operations, mut wait: Duration) -> io::Result<()> {
+    fn turn(&mut self, operations: &mut Operations, mut until: Option<Instant>) -> io::Result<()> {
         while let Some(id) = operations.to_write.pop() {
             self.start_write(id, operations)?;
         }
@@ -132,9 +132,11 @@ impl Driver for Epoll {
             channel.is_sending = true;
             channel.send_now();
             if is_awaited || channel.errno.is_some() {
-                wait = Duration::ZERO;
+                until = None;
             }
         }
+        let wait =
+            until.map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()));
         match self.poll.poll(&mut self.events, Some(wait)) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
             _ => {}

@@ -91,17 +91,13 @@ fn take_turns<T>(bell: Arc<Bell>, main: impl Future<Output = T>) -> io::Result<T
             io.operations.to_send.len()
         });
         if pacing.should_yield(now, sends) && tasks.is_idle() {
-            with_io(|io| io.driver.turn(&mut io.operations, Duration::ZERO))?;
+            with_io(|io| io.driver.turn(&mut io.operations, None))?;
             let before = Instant::now();
             std::thread::yield_now();
             pacing.on_yielded(before.elapsed());
         }
-        let until = |due: Instant| due.saturating_duration_since(Instant::now());
-        let wait = match tasks.try_sleep() {
-            true => timers::earliest().map_or(LONGEST_WAIT, until),
-            false => Duration::ZERO,
-        };
-        with_io(|io| io.driver.turn(&mut io.operations, wait))?;
+        let until = tasks.try_sleep().then(|| timers::earliest().unwrap_or(now + LONGEST_WAIT));
+        with_io(|io| io.driver.turn(&mut io.operations, until.filter(|&due| due > now)))?;
         now = Instant::now();
         timers::fire(now);
     }

@@ -15,6 +15,7 @@ mod socket;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod timeout;
 mod timers;
 
 pub use event_loop::{EventLoop, glommio_executor};

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::Duration;
+use std::time::Instant;
 
 use slab::Slab;
 
@@ -63,8 +63,8 @@ pub trait Driver {
     /// Removes the channel, now or once the kernel has let go of it.
     fn close(&mut self, id: SocketId, operations: &mut Operations);
 
-    /// Starts what the tasks asked for, waits up to `wait` for news, and wakes those concerned.
-    fn turn(&mut self, operations: &mut Operations, wait: Duration) -> io::Result<()>;
+    /// Starts what the tasks asked for, waits for news if given a time, and wakes those concerned.
+    fn turn(&mut self, operations: &mut Operations, until: Option<Instant>) -> io::Result<()>;
 
     /// Returns once the kernel uses no buffer any more.
     fn finish(&mut self, operations: &mut Operations) -> io::Result<()>;

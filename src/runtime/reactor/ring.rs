@@ -9,18 +9,21 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::types::{CancelBuilder, Fd};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 use super::channel::{Channel, Consume, SLICES};
 use super::operations::{Driver, Operations, SocketId, WriteId};
 use super::provided::{Filled, Pool, Provided};
+use super::timeout::{Setting, Timeout};
 
 const SUBMISSIONS: u32 = 512;
 /// The kernel keeps any more until there is room.
 const COMPLETIONS: u32 = 4096;
+/// From Linux 6.13 on, a call that waits for nothing finishes only so many operations.
+const FINISHED_PER_CALL: usize = 20;
 /// A socket counts as streaming until this many receives in a row have been small.
 const STREAMING_RECEIVES: u8 = 32;
 
@@ -31,7 +34,9 @@ enum Tag {
     Send(SocketId),
     Write(WriteId),
     Bell,
-    Cancel,
+    Timeout,
+    /// Cancels or changes another operation.
+    Amendment,
 }
 
 impl Tag {
@@ -41,7 +46,8 @@ impl Tag {
             Self::Send(id) => (1, id.0),
             Self::Write(id) => (2, id.0),
             Self::Bell => (3, 0),
-            Self::Cancel => (4, 0),
+            Self::Timeout => (4, 0),
+            Self::Amendment => (5, 0),
         };
         (index as u64) << 3 | kind
     }
@@ -53,7 +59,8 @@ impl Tag {
             1 => Self::Send(SocketId(index)),
             2 => Self::Write(WriteId(index)),
             3 => Self::Bell,
-            _ => Self::Cancel,
+            4 => Self::Timeout,
+            _ => Self::Amendment,
         }
     }
 }
@@ -98,6 +105,7 @@ pub struct Ring {
     unfinished: usize,
     bell: RawFd,
     is_watching_bell: bool,
+    timeout: Timeout,
     completions: Vec<cqueue::Entry>,
 }
 
@@ -123,10 +131,11 @@ impl Ring {
             unfinished: 0,
             bell,
             is_watching_bell: false,
+            timeout: Timeout::default(),
             completions,
         };
         // A seccomp profile may allow the other two calls and forbid this one.
-        driver.enter(0, Duration::ZERO)?;
+        driver.enter(0)?;
         Ok(driver)
     }
 
@@ -137,7 +146,7 @@ impl Ring {
     }
 
     fn cancel(&mut self, tag: Tag) {
-        self.queue(Tag::Cancel, opcode::AsyncCancel::new(tag.to_bits()).build());
+        self.queue(Tag::Amendment, opcode::AsyncCancel::new(tag.to_bits()).build());
     }
 
     fn watch_bell(&mut self) {
@@ -213,16 +222,22 @@ impl Ring {
         }
     }
 
-    /// Submits, and waits until there are `wanted` completions or `wait` is over.
-    fn enter(&mut self, wanted: usize, wait: Duration) -> io::Result<()> {
-        let wait = Timespec::from(wait);
-        match self.ring.submitter().submit_with_args(wanted, &SubmitArgs::new().timespec(&wait)) {
+    /// Submits, finishes what the kernel has put off, and waits until there are `wanted` completions.
+    fn enter(&mut self, wanted: u32) -> io::Result<()> {
+        let (count, flags) = (self.ring.submission().len() as u32, EnterFlags::GETEVENTS.bits());
+        // SAFETY: it passes no argument, and the entries are those that `exchange` pushed.
+        match unsafe { self.ring.submitter().enter::<libc::sigset_t>(count, wanted, flags, None) } {
             Err(error) if !is_passing(&error) => Err(error),
             _ => Ok(()),
         }
     }
 
-    fn exchange(&mut self, operations: &mut Operations, mut wait: Duration) -> io::Result<()> {
+    fn exchange(&mut self, operations: &mut Operations, until: Option<Instant>) -> io::Result<()> {
+        match until.and_then(|due| self.timeout.require(due, Tag::Timeout.to_bits())) {
+            Some(Setting::Start(entry)) => self.queue(Tag::Timeout, entry),
+            Some(Setting::Advance(entry)) => self.queue(Tag::Amendment, entry),
+            None => {}
+        }
         let mut submitted = 0;
         loop {
             let mut submissions = self.ring.submission();
@@ -233,14 +248,15 @@ impl Ring {
             if submitted == self.queued.len() {
                 break;
             }
-            self.enter(0, Duration::ZERO)?;
-            wait = Duration::ZERO;
+            self.enter(0)?;
         }
         self.queued.clear();
-        self.enter(1, wait)?;
-        // Recent kernels finish only about as many operations as were waited for.
-        if self.ring.submission().taskrun() {
-            self.enter(COMPLETIONS as usize, Duration::ZERO)?;
+        self.enter(until.is_some().into())?;
+        // Waiting for many would finish them in one call, but only with a timeout to end the wait.
+        let mut finished = 0;
+        while self.ring.submission().taskrun() && self.ring.completion().len() >= finished {
+            finished = self.ring.completion().len() + FINISHED_PER_CALL / 2;
+            self.enter(0)?;
         }
         let mut completions = std::mem::take(&mut self.completions);
         completions.extend(self.ring.completion());
@@ -263,7 +279,8 @@ impl Ring {
             }
             Tag::Write(id) => self.on_written(id, operations, result),
             Tag::Bell => self.is_watching_bell = !is_last,
-            Tag::Cancel => {}
+            Tag::Timeout => self.timeout.on_ended(),
+            Tag::Amendment => {}
         }
     }
 
@@ -340,7 +357,7 @@ impl Ring {
 
 /// Whether `io_uring_enter` merely came back early.
 fn is_passing(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN))
+    matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN))
 }
 
 impl Driver for Ring {
@@ -381,7 +398,7 @@ impl Driver for Ring {
         self.remove_if_finished(id, operations);
     }
 
-    fn turn(&mut self, operations: &mut Operations, wait: Duration) -> io::Result<()> {
+    fn turn(&mut self, operations: &mut Operations, until: Option<Instant>) -> io::Result<()> {
         if !std::mem::replace(&mut self.is_watching_bell, true) {
             self.watch_bell();
         }
@@ -394,15 +411,15 @@ impl Driver for Ring {
         for id in operations.to_send.drain(..) {
             self.start_send(id, &mut operations.channels[id.0]);
         }
-        self.exchange(operations, wait)
+        self.exchange(operations, until)
     }
 
     fn finish(&mut self, operations: &mut Operations) -> io::Result<()> {
         while self.unfinished > 0 {
-            self.queue(Tag::Cancel, opcode::AsyncCancel2::new(CancelBuilder::any()).build());
-            self.exchange(operations, Duration::ZERO)?;
+            self.queue(Tag::Amendment, opcode::AsyncCancel2::new(CancelBuilder::any()).build());
+            self.exchange(operations, None)?;
             if self.unfinished > 0 {
-                self.exchange(operations, Duration::from_millis(100))?;
+                self.exchange(operations, Some(Instant::now() + Duration::from_millis(100)))?;
             }
         }
         Ok(())

@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt};
 
@@ -217,6 +217,45 @@ fn no_wake_up_from_another_thread_is_lost() {
             done.send(sum).unwrap();
         });
         assert_eq!(finished.await?, (0..5000).sum::<u32>());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_timer_is_not_early_and_does_not_wait_for_a_later_one() {
+    on_each_driver(|| async {
+        let ((mut socket, mut other), started) = (connected(), Instant::now());
+        for millis in (0..5).cycle().take(20).map(Duration::from_millis) {
+            // Meanwhile the driver waits for the timer that ends this test.
+            let writer = thread::spawn(move || {
+                thread::sleep(millis);
+                other.write_all(b"!").map(|()| other)
+            });
+            socket.read_exact(&mut [0]).await?;
+            other = writer.join().unwrap()?;
+            let before = Instant::now();
+            sleep(millis).await;
+            assert!(before.elapsed() >= millis && started.elapsed() < PATIENCE);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn one_turn_takes_in_a_burst_from_many_sockets() {
+    on_each_driver(|| async {
+        let mut pairs: Vec<_> = (0..200).map(|_| connected()).collect();
+        for (socket, _) in &pairs {
+            socket.trust();
+            assert!(poll_fn(|cx| socket.poll_receive(cx, |_| 0).is_pending().into()).await);
+        }
+        futures_lite::future::yield_now().await;
+        pairs.iter_mut().try_for_each(|(_, other)| other.write_all(b"!"))?;
+        thread::sleep(Duration::from_millis(50));
+        futures_lite::future::yield_now().await;
+        for (socket, _) in &pairs {
+            assert!(poll_fn(|cx| socket.poll_receive(cx, <[u8]>::len).is_ready().into()).await);
+        }
         Ok(())
     });
 }
