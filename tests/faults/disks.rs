@@ -130,7 +130,10 @@ fn deletes_stop_short_of_the_last_of_the_reserve_so_that_reads_and_flushall_go_o
     let key = |number: usize| format!("{number:060000}");
     (0..700)
         .for_each(|it| assert_eq!(insist(&cluster, 1, &format!("SET {} v", key(it))), Reply::ok()));
+    // A replica that saw its disk fill would begin a snapshot, and be left with more room than others.
+    cluster.ids().for_each(|id| cluster.pause(id).unwrap());
     volumes.iter().for_each(|volume| drop(fill(&volume.root())));
+    cluster.ids().for_each(|id| cluster.resume(id).unwrap());
     let mut client = cluster.client(1).unwrap();
     let mut replies = (1..700).map(|it| client.call(&["DEL", &key(it)]).unwrap());
     let refusal = replies.find(|reply| *reply != Reply::Integer(1)).expect("it must run out");
