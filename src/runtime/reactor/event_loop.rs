@@ -97,7 +97,8 @@ fn take_turns<T>(bell: Arc<Bell>, main: impl Future<Output = T>) -> io::Result<T
             pacing.on_yielded(before.elapsed());
         }
         let until = tasks.try_sleep().then(|| timers::earliest().unwrap_or(now + LONGEST_WAIT));
-        with_io(|io| io.driver.turn(&mut io.operations, until.filter(|&due| due > now)))?;
+        let until = until.filter(|&due| due > Instant::now());
+        with_io(|io| io.driver.turn(&mut io.operations, until))?;
         now = Instant::now();
         timers::fire(now);
     }
