@@ -7,8 +7,8 @@ use larsm::internals::tools::client::Reply;
 use larsm::internals::tools::harness::ClusterSpec;
 
 use crate::{
-    assert_error, assert_replies, call, clients, launch, launch_with, next_reply, pipeline, send,
-    spec, wait_for_info, wait_until, words,
+    assert_error, assert_replies, call, clients, items, launch, launch_with, next_reply, pipeline,
+    send, spec, wait_for_info, wait_until, words,
 };
 
 #[test]
@@ -110,6 +110,26 @@ fn a_subscriber_on_a_lagging_replica_hears_what_was_published_before_it_left() {
 }
 
 #[test]
+fn a_message_that_is_ordered_just_after_an_unsubscribe_is_not_heard_or_counted() {
+    let mut cluster = launch_with(ClusterSpec { shards: 1, ..spec() });
+    let [mut subscriber, mut publisher, mut observer] =
+        [1; 3].map(|id| cluster.client(id).unwrap());
+    call(&mut subscriber, "SUBSCRIBE news");
+    // Without a majority both wait, and then run at one cut.
+    [2, 3].into_iter().for_each(|id| cluster.pause(id).unwrap());
+    for (client, line, name) in [
+        (&mut subscriber, "UNSUBSCRIBE", "cmd=unsubscribe"),
+        (&mut publisher, "PUBLISH news late", "cmd=publish"),
+    ] {
+        send(client, line);
+        wait_until(name, || items(&call(&mut observer, "CLIENT LIST")).concat().contains(name));
+    }
+    [2, 3].into_iter().for_each(|id| cluster.resume(id).unwrap());
+    assert_eq!(next_reply(&mut publisher), "0");
+    assert_eq!(next_reply(&mut subscriber), "[unsubscribe news 0]");
+}
+
+#[test]
 fn a_subscriber_that_has_missed_messages_is_dropped_even_as_it_leaves() {
     let extra_config = "max_subscriber_buffer = \"64KiB\"".into();
     let cluster = launch_with(ClusterSpec { extra_config, ..spec() });
@@ -146,6 +166,9 @@ fn a_pipeline_hears_no_message_from_before_its_subscription_or_after_its_end() {
         call(&mut client, "HELLO 3");
         let commands = format!("SET {key} 1; PUBLISH news early; SUBSCRIBE news; PING");
         assert_replies(&mut client, &commands, "OK; 0; [subscribe news 1]; PONG");
+        let commands = format!("SET {key} 1; PUBLISH news own; UNSUBSCRIBE; SUBSCRIBE news");
+        assert_replies(&mut client, &commands, "OK; 1; [message news own]; [unsubscribe news 0]");
+        assert_eq!(next_reply(&mut client), "[subscribe news 1]");
         assert_replies(&mut client, "PUBLISH news last; QUIT", "1; OK");
         assert!(client.receive().is_err());
         wait_for_info(&mut cluster.client(1).unwrap(), "pubsub_channels:0");

@@ -66,7 +66,7 @@ fn info(command: &Command, reply: &mut Replies<'_>) {
         Action::Data(_) if command.name == "watch" => "fast",
         Action::Data(Data { route: Route::Channel, .. })
         | Action::Subscribe(_)
-        | Action::Unsubscribe(_) => "pubsub",
+        | Action::Unsubscribe(..) => "pubsub",
         Action::Data(data) if !data.op.writes() => "readonly",
         Action::Data(data) if data.op.scope == Scope::Script => "noscript",
         Action::Unsupported if !command.subcommands.is_empty() => "",
@@ -120,7 +120,7 @@ pub fn reference_page(groups: &[Group]) -> String {
                 Action::Unsupported => continue,
                 Action::Data(data) if !data.op.writes() => "read",
                 Action::Data(data) if data.op.prepare.is_some() => "commutes",
-                Action::Data(_) | Action::Exec | Action::Subscribe(_) | Action::Unsubscribe(_) => {
+                Action::Data(_) | Action::Exec | Action::Subscribe(_) | Action::Unsubscribe(..) => {
                     "ordered"
                 }
                 Action::Connection(_) => "local",

@@ -15,9 +15,9 @@ pub const GROUP: Group = Group { title: "Pub/sub", name: "pubsub", commands: &[
     special("subscribe", -2, "channel [channel ...]", "Receives every later message of these channels.", Action::Subscribe(Channel)),
     special("psubscribe", -2, "pattern [pattern ...]", "The same, for the channels that match.", Action::Subscribe(Pattern)),
     special("ssubscribe", -2, "channel [channel ...]", "The same, for SPUBLISH.", Action::Subscribe(ShardChannel)),
-    special("unsubscribe", -1, "[channel ...]", "Ends some of SUBSCRIBE's subscriptions, or all.", Action::Unsubscribe(|it| unsubscribe(it, Channel))),
-    special("punsubscribe", -1, "[pattern ...]", "The same, for PSUBSCRIBE.", Action::Unsubscribe(|it| unsubscribe(it, Pattern))),
-    special("sunsubscribe", -1, "[channel ...]", "The same, for SSUBSCRIBE.", Action::Unsubscribe(|it| unsubscribe(it, ShardChannel))),
+    special("unsubscribe", -1, "[channel ...]", "Ends some of SUBSCRIBE's subscriptions, or all.", Action::Unsubscribe(Channel, |it| unsubscribe(it, Channel))),
+    special("punsubscribe", -1, "[pattern ...]", "The same, for PSUBSCRIBE.", Action::Unsubscribe(Pattern, |it| unsubscribe(it, Pattern))),
+    special("sunsubscribe", -1, "[channel ...]", "The same, for SSUBSCRIBE.", Action::Unsubscribe(ShardChannel, |it| unsubscribe(it, ShardChannel))),
     container("pubsub", "The subscriptions on this replica.", &[
         local("pubsub|channels", -2, "[pattern]", "The channels that have subscribers on this replica.", |it| channels(it, Channel)),
         local("pubsub|numsub", -2, "[channel ...]", "How many each has here.", |it| numsub(it, Channel)),

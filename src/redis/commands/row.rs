@@ -86,7 +86,7 @@ pub enum Action {
     /// Answered by the connection itself.
     Connection(Answer),
     /// The same, once earlier messages have come. It may give many replies, so a transaction cannot hold it.
-    Unsubscribe(Answer),
+    Unsubscribe(Topic, Answer),
     Subscribe(Topic),
     /// EXEC, which sends what the connection has queued.
     Exec,
@@ -141,13 +141,18 @@ impl Command {
         format!("{name} {}", self.syntax).trim_end().to_owned()
     }
 
-    /// For a connection that speaks RESP2, and has subscriptions.
-    pub fn ends_subscriptions(&self) -> bool {
-        matches!(self.action, Action::Unsubscribe(_)) || self.name == "reset"
+    /// The kinds of subscription that it can end.
+    pub fn topics_to_end(&self) -> &[Topic] {
+        match &self.action {
+            Action::Unsubscribe(topic, _) => std::slice::from_ref(topic),
+            _ if self.name == "reset" => &Topic::ALL,
+            _ => &[],
+        }
     }
 
+    /// For a connection that speaks RESP2, and has subscriptions.
     pub fn is_allowed_for_subscribers(&self) -> bool {
-        matches!(self.action, Action::Subscribe(_) | Action::Unsubscribe(_))
+        matches!(self.action, Action::Subscribe(_) | Action::Unsubscribe(..))
             || matches!(self.name, "ping" | "quit" | "reset")
     }
 

@@ -67,16 +67,34 @@ impl Subscriptions {
         let take_room = |total: usize| Some(total + wanted).filter(|&it| it <= most);
         self.total.fetch_update(Relaxed, Relaxed, take_room).ok()?;
         let names: Vec<Arc<[u8]>> = names.iter().map(Arc::from).collect();
+        let enrolments = self.by_shard(topic, &names);
+        self.coming = Some((topic, names));
+        Some(enrolments)
+    }
+
+    /// What each shard has enrolled under these names, or under any if none is given.
+    pub fn enrolled(&self, topic: Topic, names: Args<'_>) -> Vec<(ShardId, Enrolment)> {
+        let own = &self.names[topic as usize];
+        match names.is_empty() {
+            true => self.by_shard(topic, own),
+            false => self.by_shard(topic, names.iter().filter_map(|name| own.get(name))),
+        }
+    }
+
+    fn by_shard<'a>(
+        &self,
+        topic: Topic,
+        names: impl IntoIterator<Item = &'a Arc<[u8]>>,
+    ) -> Vec<(ShardId, Enrolment)> {
         let mut by_shard = vec![Vec::new(); self.audiences.shards().into()];
-        for name in &names {
+        for name in names {
             self.audiences
                 .sources_of(topic, name)
                 .for_each(|it| by_shard[it.get()].push(Arc::clone(name)));
         }
-        self.coming = Some((topic, names));
         let involved = (0..).map(ShardId).zip(by_shard).filter(|(_, names)| !names.is_empty());
         let enrolment = |names| Enrolment { inbox: Arc::clone(&self.inbox), topic, names };
-        Some(involved.map(|(shard, names)| (shard, enrolment(names))).collect())
+        involved.map(|(shard, names)| (shard, enrolment(names))).collect()
     }
 
     /// Visits each name that was asked for, with the count once it is added.
@@ -118,7 +136,7 @@ impl Subscriptions {
 impl Drop for Subscriptions {
     fn drop(&mut self) {
         self.give_up();
-        for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
+        for topic in Topic::ALL {
             self.names(topic).iter().for_each(|name| self.end(topic, name));
         }
     }

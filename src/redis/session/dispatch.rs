@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::blocking::Blocked;
-use super::parting::Parting;
+use super::parting::{Departures, Parting, departures};
 use super::round::{Outstanding, Round};
 use super::transaction;
 use crate::base::printable;
@@ -12,11 +12,12 @@ use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::redis::commands::routing::{admit, is_full_for, only_shard};
 use crate::redis::commands::{
-    Action, Client, Command, Data, Host, Local, Merge, Outcome, Route, TABLE, Watch, find_operation,
+    Action, Answer, Client, Command, Data, Host, Local, Merge, Outcome, Route, TABLE, Watch,
+    find_operation,
 };
 use crate::redis::keyspace::audience::{Topic, Wait};
 use crate::redis::keyspace::{Errand, Framing, Operation};
-use crate::redis::resp::{Args, KeptArgs};
+use crate::redis::resp::{Args, KeptArgs, Protocol};
 
 /// How many scripts a connection remembers having sent to every shard.
 const SPREAD_SCRIPTS: usize = 128;
@@ -64,16 +65,15 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
             round.reply(protocol, |reply| reply.error("ERR WATCH inside MULTI is not allowed"));
         }
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
-        (Action::Subscribe(_), _) if round.may_relay() => {
-            round.outstanding = Some(Outstanding::Postponed(KeptArgs::of(args)));
-        }
+        (Action::Subscribe(_), _) if round.may_relay() => postpone(args, round),
         (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
-        (Action::Connection(answer) | Action::Unsubscribe(answer), _)
-            if client.subscriptions.is_some() && command.ends_subscriptions() =>
+        (Action::Connection(answer) | Action::Unsubscribe(_, answer), _)
+            if let Some(own) = &client.subscriptions
+                && let Some(departures) = departures(own, command, args.skip(1)) =>
         {
-            unsubscribe(Parting::new(*answer, args), client, round, host);
+            unsubscribe((*answer, args), departures, protocol, round);
         }
-        (Action::Connection(answer) | Action::Unsubscribe(answer), _) => {
+        (Action::Connection(answer) | Action::Unsubscribe(_, answer), _) => {
             round.reply(protocol, |reply| {
                 let answered = answer(Local { args, reply, client, host, table: &TABLE });
                 answered.unwrap_or_else(|error| reply.error(error));
@@ -186,11 +186,25 @@ fn subscribe(
 }
 
 #[cold]
-fn unsubscribe(parting: Box<Parting>, client: &Client, round: &mut Round, host: &impl Host) {
-    let framing = Framing { protocol: client.preferences.protocol, ..Framing::default() };
-    let shards = parting.shards(host.shards()).into_iter();
+fn unsubscribe(
+    (answer, args): (Answer, Args<'_>),
+    departures: Departures,
+    protocol: Protocol,
+    round: &mut Round,
+) {
+    if round.may_relay() {
+        return postpone(args, round);
+    }
+    let (shards, framing) =
+        (departures.keys().copied(), Framing { protocol, ..Framing::default() });
     round.multicast(shards, (Operation::MOMENT, framing), [].into_iter(), Merge::OnlyError);
-    round.outstanding = Some(Outstanding::Parting(parting));
+    departures.into_iter().for_each(|(shard, it)| round.set_errand(shard, Errand::Leave(it)));
+    round.outstanding = Some(Outstanding::Parting(Parting::new(answer, args)));
+}
+
+#[cold]
+fn postpone(args: Args<'_>, round: &mut Round) {
+    round.outstanding = Some(Outstanding::Postponed(KeptArgs::of(args)));
 }
 
 /// As on one Redis, a script that has been sent once is to be known wherever EVALSHA goes.

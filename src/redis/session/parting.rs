@@ -3,11 +3,26 @@
 //! This replica may not have run a PUBLISH that another has answered, so a subscription ends at a
 //! place in the order, as it began.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::lattice::ShardId;
-use crate::redis::commands::{Answer, Client, Host, Local, TABLE};
+use crate::redis::commands::{Answer, Client, Command, Host, Local, TABLE};
+use crate::redis::keyspace::audience::Enrolment;
+use crate::redis::lobby::Subscriptions;
 use crate::redis::resp::{Args, KeptArgs, Replies};
+
+pub type Departures = BTreeMap<ShardId, Vec<Enrolment>>;
+
+/// The subscriptions that a command would end in each shard, if there are any.
+pub fn departures(own: &Subscriptions, command: &Command, names: Args<'_>) -> Option<Departures> {
+    let mut departures = Departures::new();
+    for (shard, enrolment) in command.topics_to_end().iter().flat_map(|&it| own.enrolled(it, names))
+    {
+        departures.entry(shard).or_default().push(enrolment);
+    }
+    Some(departures).filter(|it| !it.is_empty())
+}
 
 pub struct Parting {
     answer: Answer,
@@ -18,14 +33,6 @@ impl Parting {
     /// `args` begin with the command's name.
     pub fn new(answer: Answer, args: Args<'_>) -> Box<Self> {
         Box::new(Self { answer, request: KeptArgs::of(args) })
-    }
-
-    /// Those that order the messages which it ends.
-    pub fn shards(&self, count: u16) -> Vec<ShardId> {
-        let args = self.request.args();
-        let mut is_wanted = vec![args.len() == 1 || args.is(0, "punsubscribe"); count.into()];
-        args.skip(1).iter().for_each(|it| is_wanted[ShardId::of_key(it, count).get()] = true);
-        (0..count).map(ShardId).filter(|it| is_wanted[it.get()]).collect()
     }
 
     /// If messages were lost it confirms nothing, and says why the client must be disconnected.

@@ -43,7 +43,7 @@ fn require_room(arguments: usize, bytes: usize, host: &impl Host) -> Outcome {
 pub fn enqueue(queue: &mut Queue, command: &Command, args: Args<'_>, host: &impl Host) -> Outcome {
     if let Action::Data(data) = &command.action {
         admit(&data.op, args.skip(1), host)?;
-    } else if matches!(command.action, Action::Subscribe(_) | Action::Unsubscribe(_)) {
+    } else if matches!(command.action, Action::Subscribe(_) | Action::Unsubscribe(..)) {
         return Err("ERR Command not allowed inside a transaction".into());
     }
     let bytes = args.iter().map(<[u8]>::len).sum::<usize>();

@@ -17,6 +17,10 @@ pub enum Topic {
     ShardChannel,
 }
 
+impl Topic {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
+}
+
 #[derive(Clone, Copy)]
 pub struct Message<B> {
     pub topic: Topic,
@@ -24,7 +28,7 @@ pub struct Message<B> {
     pub body: B,
 }
 
-/// Subscriptions that begin at one point in a shard's order.
+/// Subscriptions that begin, or end, at one point in a shard's order.
 pub struct Enrolment {
     pub inbox: Arc<Inbox>,
     pub topic: Topic,
@@ -49,6 +53,10 @@ impl Channels {
         for name in names {
             by_name.entry(name).or_default().insert(Arc::as_ptr(&inbox).addr(), Arc::clone(&inbox));
         }
+    }
+
+    pub fn withdraw(&self, Enrolment { inbox, topic, names }: &Enrolment) {
+        names.iter().for_each(|name| self.leave(*topic, name, inbox));
     }
 
     pub fn leave(&self, topic: Topic, name: &[u8], inbox: &Arc<Inbox>) {

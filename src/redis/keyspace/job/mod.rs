@@ -29,6 +29,7 @@ struct Command {
 pub enum Errand {
     Wait(Box<Wait>),
     Enrol(Box<Enrolment>),
+    Leave(Vec<Enrolment>),
 }
 
 /// What the commands are, taken together. Each `until` is one past the last such command.

@@ -267,9 +267,12 @@ impl Job {
         self.relays = (editor.relays.take().unwrap_or_default(), self.confirmed);
         self.confirmed = self.reply_ends.len();
         let is_due =
-            |it: &mut _| matches!(it, Errand::Enrol(_)) && self.confirmed == self.commands.len();
-        if let Some(Errand::Enrol(enrolment)) = self.errand.take_if(is_due) {
-            editor.data.audiences[editor.data.shard].channels.enrol(*enrolment);
+            |it: &mut _| !matches!(it, Errand::Wait(_)) && self.confirmed == self.commands.len();
+        let channels = || &editor.data.audiences[editor.data.shard].channels;
+        match self.errand.take_if(is_due) {
+            Some(Errand::Enrol(enrolment)) => channels().enrol(*enrolment),
+            Some(Errand::Leave(all)) => all.iter().for_each(|it| channels().withdraw(it)),
+            Some(Errand::Wait(_)) | None => {}
         }
     }
 }

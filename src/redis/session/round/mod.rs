@@ -48,7 +48,7 @@ pub enum Outstanding {
     Enrolment,
     /// Whether the messages from before an UNSUBSCRIBE have all come.
     Parting(Box<Parting>),
-    /// A subscription, which must not begin before the round's own messages have gone out.
+    /// A change of subscriptions, which must wait until the round's own messages have gone out.
     Postponed(KeptArgs),
 }
 
