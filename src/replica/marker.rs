@@ -18,6 +18,8 @@ const MAX_DOUBLINGS: u32 = 5;
 const FORGIVEN_AFTER_MS: u64 = 1000;
 /// How long a replica must have been the only source of ordered batches to claim for that reason.
 const ALONE_MS: u64 = 250;
+/// How long it leaves the marking to one that has taken it, so that the other is forgiven in between.
+const DEFERENCE_MS: u64 = 2 * FORGIVEN_AFTER_MS;
 
 /// What the marker may know of the rest of the replica.
 #[derive(Clone, Copy)]
@@ -47,6 +49,7 @@ pub struct Marker {
     forgiven_ms: u64,
     /// When a peer's ordered batch last came, or we last marked.
     alone_since_ms: u64,
+    defers_until_ms: u64,
 }
 
 impl Marker {
@@ -66,7 +69,8 @@ impl Marker {
     pub fn next(&mut self, cuts: &Cuts, company: Company<'_>) -> Option<Mark> {
         self.observe(cuts, company);
         let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
-        let is_alone = company.is_busy && company.now_ms >= self.alone_since_ms + ALONE_MS;
+        let is_alone = company.is_busy
+            && company.now_ms >= self.defers_until_ms.max(self.alone_since_ms + ALONE_MS);
         let is_impatient = self.waiting_since_ms.is_some_and(is_due);
         let mark = cuts.next_mark(company.me, self.last, is_alone || is_impatient)?;
         if mark.cut.is_none() {
@@ -82,6 +86,9 @@ impl Marker {
         let mut took_since_ms = self.proposed_ms.take_if(|_| is_last_learned);
         if highest != self.highest {
             let is_same_author = author(highest) == author(self.highest);
+            if !is_same_author && author(self.highest) == Some(me) {
+                self.defers_until_ms = now_ms + DEFERENCE_MS;
+            }
             took_since_ms = took_since_ms.or(self.waiting_since_ms.filter(|_| is_same_author));
             (self.highest, self.waiting_since_ms, self.has_lost_author) = (highest, None, false);
         }

@@ -176,6 +176,17 @@ fn a_busy_replica_takes_over_the_marking_only_if_no_other_orders_and_its_links_a
     }
 }
 
+/// Kills or freezes the replica that marks, and says how long a command then takes at another.
+fn takeover_time(world: &mut World, is_killed: bool) -> Micros {
+    let (victim, sent) = (marker(world, 0), world.now);
+    match is_killed {
+        true => world.stop(victim, Death::Kill),
+        false => world.nodes[victim].paused_until = Micros::MAX / 2,
+    }
+    assert!(world.call((victim + 1) % 3, "INCR number").as_integer().is_some());
+    world.now - sent
+}
+
 #[test]
 fn a_load_that_moves_between_replicas_does_not_slow_a_takeover() {
     for is_killed in [true, false] {
@@ -184,15 +195,29 @@ fn a_load_that_moves_between_replicas_does_not_slow_a_takeover() {
             for busy in (0..3).cycle().take(24) {
                 let mut traffic = increments(&mut world, &[busy; 12]);
                 drive(&mut world, &mut [&mut traffic], 320 * MS, |_| false);
-                assert_eq!(marker(&world, 0), busy);
             }
-            match is_killed {
-                true => world.stop(2, Death::Kill),
-                false => world.nodes[2].paused_until = Micros::MAX / 2,
-            }
-            let sent = world.now;
-            assert!(world.call(0, "INCR number").as_integer().is_some());
-            assert!(world.now - sent < 150 * MS, "{} µs", world.now - sent);
+            assert!(claims(&world) >= 6);
+            let took = takeover_time(&mut world, is_killed);
+            assert!(took < 150 * MS, "{took} µs");
         });
     }
+}
+
+#[test]
+fn a_busy_replica_that_freezes_again_and_again_does_not_slow_a_takeover() {
+    story(|| {
+        let mut world = serving(Plan { latency: 100..=100, ..Plan::healthy(3, true) });
+        let mut traffic = increments(&mut world, &[2; 12]);
+        for hiccup in 0..12 {
+            drive(&mut world, &mut [&mut traffic], 320 * MS, |_| false);
+            let sent = world.now;
+            // It sends once, and the pause lasts until it has its reply.
+            let mut other = Traffic::new(&mut world, &[0], sent, |_| words("INCR number"));
+            while other.answers.is_empty() {
+                world.nodes[2].paused_until = world.now + 5 * MS;
+                drive(&mut world, &mut [&mut other], MS, |_| false);
+            }
+            assert!(other.answers[0].took < 150 * MS, "{} µs in hiccup {hiccup}", world.now - sent);
+        }
+    });
 }
