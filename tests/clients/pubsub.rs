@@ -159,6 +159,19 @@ fn a_subscriber_that_cannot_leave_in_order_is_disconnected() {
 }
 
 #[test]
+fn a_subscription_is_turned_away_with_the_rest_of_its_pipeline() {
+    let mut cluster =
+        launch_with(ClusterSpec { request_timeout: Duration::from_secs(2), ..spec() });
+    let mut client = cluster.client(1).unwrap();
+    [2, 3].into_iter().for_each(|id| cluster.pause(id).unwrap());
+    client.queue(&["GET", "key"]);
+    send(&mut client, "SUBSCRIBE news");
+    assert_eq!(next_reply(&mut client), "CLUSTERDOWN");
+    [2, 3].into_iter().for_each(|id| cluster.resume(id).unwrap());
+    assert_eq!(next_reply(&mut client), "CLUSTERDOWN");
+}
+
+#[test]
 fn a_pipeline_hears_no_message_from_before_its_subscription_or_after_its_end() {
     let cluster = launch();
     for key in 'a'..='h' {
@@ -169,7 +182,8 @@ fn a_pipeline_hears_no_message_from_before_its_subscription_or_after_its_end() {
         let commands = format!("SET {key} 1; PUBLISH news own; UNSUBSCRIBE; SUBSCRIBE news");
         assert_replies(&mut client, &commands, "OK; 1; [message news own]; [unsubscribe news 0]");
         assert_eq!(next_reply(&mut client), "[subscribe news 1]");
-        assert_replies(&mut client, "PUBLISH news last; QUIT", "1; OK");
+        assert_replies(&mut client, "PUBLISH news last; QUIT", "1; [message news last]");
+        assert_eq!(next_reply(&mut client), "OK");
         assert!(client.receive().is_err());
         wait_for_info(&mut cluster.client(1).unwrap(), "pubsub_channels:0");
     }

@@ -133,6 +133,7 @@ fn reset(Local { client, host, reply, .. }: Local<'_, '_>) -> Outcome {
 }
 
 fn quit(Local { client, reply, .. }: Local<'_, '_>) -> Outcome {
+    client.subscriptions.iter().for_each(|it| _ = it.inbox.take(reply, usize::MAX));
     client.closing = true;
     reply.ok();
     Ok(())

@@ -67,6 +67,9 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
         (Action::Subscribe(_), _) if round.may_relay() => postpone(args, round),
         (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
+        _ if client.subscriptions.is_some() && command.name == "quit" && round.has_jobs() => {
+            postpone(args, round);
+        }
         (Action::Connection(answer) | Action::Unsubscribe(_, answer), _)
             if let Some(own) = &client.subscriptions
                 && let Some(departures) = departures(own, command, args.skip(1)) =>

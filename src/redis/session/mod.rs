@@ -22,7 +22,7 @@ use std::sync::Arc;
 use super::commands::{Client, Host, Queue, confirm_subscriptions};
 use super::keyspace::{Errand, Job, Operation};
 use super::lobby::{Card, ClientId, Directory, Signal};
-use super::resp::{Args, KeptArgs, Parsed, Parser, Protocol, Replies};
+use super::resp::{Args, Parsed, Parser, Protocol, Replies};
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::replica::Failure;
@@ -151,6 +151,10 @@ impl Session {
             if !self.round.emit(piece, limit.saturating_sub(before)) || self.fault.is_some() {
                 return self.step_aside_if_backed_up();
             }
+            if let Some(Outstanding::Postponed(_)) = self.round.outstanding {
+                self.resume(host);
+                continue;
+            }
             let is_held_up = self.round.outstanding.is_some() && !self.conclude_round(host);
             self.take_messages();
             if is_held_up || self.needs_input || self.client.closing || self.is_backed_up() {
@@ -196,10 +200,6 @@ impl Session {
                 self.client.closing |= loss.is_some();
                 self.fault = self.fault.or(loss);
             }
-            Some(Outstanding::Postponed(request)) if !self.client.closing => {
-                self.resume(&request, host);
-                return self.round.outstanding.is_none();
-            }
             Some(Outstanding::Pop(mut blocked))
                 if blocked.wait.is_some() && !blocked.give_up(host.uptime(), out) =>
             {
@@ -222,8 +222,12 @@ impl Session {
     }
 
     #[cold]
-    fn resume(&mut self, request: &KeptArgs, host: &impl Host) {
-        dispatch::run(request.args(), &mut self.client, &mut self.round, host);
+    fn resume(&mut self, host: &impl Host) {
+        if let Some(Outstanding::Postponed(request)) = self.round.outstanding.take()
+            && !self.client.closing
+        {
+            dispatch::run(request.args(), &mut self.client, &mut self.round, host);
+        }
     }
 
     fn answer_failed(&mut self, host: &impl Host) {

@@ -156,9 +156,13 @@ impl Round {
         self.published.1.unwrap_or(home)
     }
 
+    pub fn has_jobs(&self) -> bool {
+        !self.used.is_empty()
+    }
+
     /// Whether its commands could publish messages that go out only once all its jobs are back.
     pub fn may_relay(&self) -> bool {
-        self.jobs.len() > 1 && !self.used.is_empty()
+        self.jobs.len() > 1 && self.has_jobs()
     }
 
     /// For a key of the command that was sent last.
