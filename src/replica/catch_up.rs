@@ -65,7 +65,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         let all = self.payloads.unapplied(self.learner.applied());
         let missed = all.iter().filter(|(id, _)| !is_ours(*id));
         // Nor would a copy from peers that have learned no more. Ticks pass their windows' limits.
-        let can_copy = self.peers_ahead().iter().any(|it| self.peers[it].seq > self.gla.seq());
+        let can_copy = self.peers_ahead().iter().any(|it| self.peers[it].seq > self.gla.seq())
+            && !self.downloads.was_in_vain();
         let ticks = if can_copy { 0 } else { self.settings.replicas * MAX_BATCHES * TICK_BYTES };
         if missed.map(|(_, it)| payloads::cost(&it.bytes)).sum::<usize>() > most + ticks {
             self.payloads.shed(self.learner.applied(), is_ours);
@@ -113,6 +114,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         (self.has_machine, self.audit) = (true, Audit::new(self.settings));
         self.payloads.reset(self.learner.applied(), |_| true);
         self.clocks.on_copied();
+        // Its clients may be waiting for what has been skipped.
+        self.upkeep_is_due = true;
         self.counters.transfers_received += 1;
         self.log.start_afresh();
         if self.settings.is_guest() {

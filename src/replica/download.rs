@@ -72,6 +72,7 @@ pub struct Downloads<M> {
     settings: Settings,
     running: Option<Download<M>>,
     allowance: usize,
+    was_in_vain: bool,
     next_start_ms: u64,
     to_cancel: ByReplica<Option<TransferId>>,
 }
@@ -79,7 +80,14 @@ pub struct Downloads<M> {
 impl<M: StateMachine> Downloads<M> {
     pub fn new(settings: Settings) -> Self {
         let to_cancel = ByReplica::new(&settings);
-        Self { settings, running: None, allowance: 0, next_start_ms: 0, to_cancel }
+        Self {
+            settings,
+            running: None,
+            allowance: 0,
+            was_in_vain: false,
+            next_start_ms: 0,
+            to_cancel,
+        }
     }
 
     pub fn is_running(&self) -> bool {
@@ -89,6 +97,11 @@ impl<M: StateMachine> Downloads<M> {
     /// Extra room for the payloads that pile up during a transfer.
     pub fn allowance(&self) -> usize {
         self.allowance
+    }
+
+    /// Whether the last copy was given up because it held nothing that we had not accepted.
+    pub fn was_in_vain(&self) -> bool {
+        self.was_in_vain
     }
 
     /// Starts to copy from one of these peers, unless a copy is under way or has just failed.
@@ -135,7 +148,7 @@ impl<M: StateMachine> Downloads<M> {
 
     pub fn tick(&mut self, is_behind: bool, peers: &Peers, now_ms: u64) {
         if !is_behind {
-            (self.running, self.allowance) = (None, 0);
+            (self.running, self.allowance, self.was_in_vain) = (None, 0, false);
         }
         let Some(download) = &mut self.running else { return };
         let (donor, has_other_donor) = (&peers[download.donor], !peers.heard(now_ms).is_empty());
@@ -175,6 +188,7 @@ impl<M: StateMachine> Downloads<M> {
         }
         let copied = download.image.applied();
         let is_news = !has_machine || !gla.accepted().contains(copied);
+        self.was_in_vain = !is_piece && !is_news;
         if !is_piece && (!is_news || !copied.contains(gla.learned())) {
             return Ok(Progress::Unfinished);
         }

@@ -161,7 +161,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             docket_at: Default::default(),
             sealed_at: None,
             has_kept_state: false,
-            upkeep_is_due: false,
+            upkeep_is_due: true,
             next_upkeep_update_ms: 0,
             counters: Counters::default(),
         }
@@ -393,7 +393,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         let busy = self.requests.len() > 0
             || self.is_voting() && !self.gla.is_idle()
             || self.is_serving() && self.learner.cuts.holds_ordered()
-            || self.upkeep_is_due
+            || self.upkeep_is_due && self.is_serving()
             || self.followers().iter().any(needs_attention);
         let until_heartbeat = self.next_heartbeat_ms.saturating_sub(self.now.monotonic_ms);
         if busy { TICK_MS } else { until_heartbeat.max(TICK_MS) }

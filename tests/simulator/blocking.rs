@@ -115,3 +115,23 @@ fn a_consumer_learns_that_a_plain_set_has_ended_its_stream() {
         assert!(reply_to(world, consumer).is_some_and(|it| it.contains("UNBLOCKED")));
     });
 }
+
+#[test]
+fn a_waiter_is_woken_as_soon_as_a_copy_has_brought_its_element() {
+    for phase in (0..200).step_by(40) {
+        story(|| {
+            let world = &mut serving(Plan { history_bytes: 0, ..Plan::healthy(3, false) });
+            let waiter = block(world, 0, "BLPOP queue 0");
+            world.cut(Micros::MAX, |from, to| from == 0 || to == 0);
+            (1..3).for_each(|peer| world.hang_up(0, peer));
+            world.insist(1, "RPUSH queue one");
+            pass(world, (1000 + phase) * MS);
+            world.heal();
+            assert!(
+                world.run_until(2000 * MS, |it| replica(it, 0).counters().transfers_received > 0)
+            );
+            pass(world, 30 * MS);
+            assert_eq!(reply_to(world, waiter), Some("one".into()), "{phase}");
+        });
+    }
+}

@@ -29,11 +29,12 @@ const READS: &[&str] = &[
 ];
 
 /// A read can get a tick learned, and with a tiny history that can cost another replica its state.
+/// Catching up can also outlast a tiny request timeout.
 fn once_loaded(world: &mut World, node: usize, reads: &[Command]) -> Vec<Reply> {
     let limit = world.now + PATIENCE;
     loop {
         let replies = world.exchange(node, reads.iter()).replies;
-        if replies.iter().all(|it| it.error_code() != Some("LOADING")) {
+        if replies.iter().all(|it| !matches!(it.error_code(), Some("LOADING" | "CLUSTERDOWN"))) {
             return replies;
         } else if world.now > limit {
             violated(Check::Progress, format!("replica {node} keeps loading"));
