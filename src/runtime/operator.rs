@@ -71,27 +71,7 @@ struct Operator<'a> {
 
 /// `say` gets the plan and the progress, a line at a time.
 pub fn reconfigure(config: &Config, wish: Wish, say: &mut dyn FnMut(&str)) -> anyhow::Result<()> {
-    let (goal, now) = (shape_of(config), Instant::now());
-    ensure!(goal.is_sound(), "a `peer` address in the config is too long");
-    let tls = config.tls.as_ref().filter(|it| it.peers).map(Tls::load).transpose()?;
-    let (dialers, failures) = Default::default();
-    let mut operator = Operator {
-        caller: Rc::new(Caller { config: config.clone(), tls, dialers, failures }),
-        callees: goal.members.iter().map(|it| (Some(it.id), it.peer.clone())).collect(),
-        goal,
-        wish,
-        say,
-        post: Post::new(),
-        reports: BTreeMap::new(),
-        started: now,
-        planned: None,
-        begun_at: None,
-        is_reached: false,
-        sealed_since: None,
-        last_said: String::new(),
-        since: now,
-        alarm: Alarm::default(),
-    };
+    let mut operator = Operator::new(config, wish, say)?;
     EventLoop::new(None, IoDriver::Epoll)?.run(std::future::poll_fn(move |cx| operator.turn(cx)))
 }
 
@@ -112,7 +92,31 @@ impl Caller {
     }
 }
 
-impl Operator<'_> {
+impl<'a> Operator<'a> {
+    fn new(config: &Config, wish: Wish, say: &'a mut dyn FnMut(&str)) -> anyhow::Result<Self> {
+        let (goal, now) = (shape_of(config), Instant::now());
+        ensure!(goal.is_sound(), "a `peer` address in the config is too long");
+        let tls = config.tls.as_ref().filter(|it| it.peers).map(Tls::load).transpose()?;
+        let (dialers, failures) = Default::default();
+        Ok(Self {
+            caller: Rc::new(Caller { config: config.clone(), tls, dialers, failures }),
+            callees: goal.members.iter().map(|it| (Some(it.id), it.peer.clone())).collect(),
+            goal,
+            wish,
+            say,
+            post: Post::new(),
+            reports: BTreeMap::new(),
+            started: now,
+            planned: None,
+            begun_at: None,
+            is_reached: false,
+            sealed_since: None,
+            last_said: String::new(),
+            since: now,
+            alarm: Alarm::default(),
+        })
+    }
+
     fn turn(&mut self, cx: &mut Context<'_>) -> Poll<anyhow::Result<()>> {
         let now = Instant::now();
         let lost = self.post.receive(cx, now, |letter| {
@@ -330,3 +334,6 @@ impl Operator<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests;
