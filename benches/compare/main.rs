@@ -16,7 +16,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, ValueEnum, value_parser};
 use larsm::internals::runtime::host;
 
@@ -29,6 +29,7 @@ const EXAMPLES: &str = "\
 Examples:
   cargo bench --bench compare                                 everything, in about twelve minutes
   cargo bench --bench compare -- targets --seconds 3 --rounds 5
+  cargo bench --bench compare -- ordered --cpus 0,1,2         a core for each replica
   cargo bench --bench compare -- baseline --baseline /usr/bin/larsm --no-etcd
   cargo bench --bench compare -- clients reads --no-etcd --larsm /usr/bin/larsm";
 
@@ -76,6 +77,10 @@ struct Args {
     /// Shards in each larsm cluster
     #[arg(long, default_value_t = 1)]
     shards: u16,
+
+    /// Pin each replica, in id order, to one of these CPUs, and Redis to the first [default: pin nothing]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    cpus: Vec<usize>,
 
     /// The config's `io` in each larsm cluster
     #[arg(long, value_parser = ["io_uring", "epoll"])]
@@ -185,13 +190,21 @@ fn describe_setting(args: &Args) -> Result<String> {
     if !args.no_etcd {
         programs.push(version("etcd", "on Debian, install etcd-server; or pass --no-etcd")?);
     }
+    let allowed = host::allowed_cpus()?;
+    if let Some(cpu) = args.cpus.iter().find(|it| !allowed.contains(it)) {
+        bail!("--cpus names CPU {cpu}, but this process may use only {allowed:?}");
+    }
+    let pinning = match args.cpus.first() {
+        Some(first) => format!("Replicas are pinned to {:?}, and Redis to {first}.", args.cpus),
+        None => "Nothing is pinned.".to_owned(),
+    };
     let cpu_info = fs::read_to_string("/proc/cpuinfo")?;
     let model = cpu_info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     Ok(format!(
-        "The servers and the load share {} CPUs ({}), on Linux {}.\n{}.\n\
+        "The servers and the load share {} CPUs ({}), on Linux {}. {pinning}\n{}.\n\
          Medians of {} alternating runs of {} s; 1,000 keys and 20-byte values unless stated; \
          `shards = {}`.",
-        host::allowed_cpus()?.len(),
+        allowed.len(),
         model.map_or("model unknown", |(_, model)| model),
         fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
         programs.join(", "),

@@ -62,6 +62,7 @@ pub fn spec(durability: Durability, replicas: u32, args: &Args) -> ClusterSpec {
     ClusterSpec {
         shards: args.shards,
         durability,
+        cpus: args.cpus.iter().map(|&cpu| vec![cpu]).collect(),
         extra_config: args.io.iter().map(|io| format!("io = \"{io}\"")).collect(),
         parent_dir: args.dir.clone(),
         ..ClusterSpec::new(&args.larsm, replicas)
@@ -86,7 +87,7 @@ impl Servers {
                 start_larsm(ClusterSpec { binary, ..spec(Durability::Memory, replicas, args) })?
             }
             System::Etcd => start_etcd(replicas, TempDir::new_in(&args.dir)?)?,
-            System::Redis(durability) => start_redis(durability, TempDir::new_in(&args.dir)?)?,
+            System::Redis(durability) => start_redis(durability, args)?,
         };
         Ok(Self { system, nodes, processes })
     }
@@ -162,13 +163,17 @@ fn start_larsm(spec: ClusterSpec) -> Result<(Vec<String>, Processes)> {
     Ok((cluster.client_addresses(), Processes::Larsm(Box::new(cluster))))
 }
 
-fn start_redis(durability: Durability, dir: TempDir) -> Result<(Vec<String>, Processes)> {
+fn start_redis(durability: Durability, args: &Args) -> Result<(Vec<String>, Processes)> {
+    let dir = TempDir::new_in(&args.dir)?;
     let (port, log) = (Port::reserve()?, dir.path().join("redis.log"));
     let mut command = Command::new("redis-server");
     command.args(["--bind", "127.0.0.1", "--save", "", "--port"]);
     command.arg(port.address().port().to_string()).current_dir(dir.path());
     if durability == Durability::Fsync {
         command.args(["--appendonly", "yes", "--appendfsync", "always"]);
+    }
+    if let Some(cpu) = args.cpus.first() {
+        command.args(["--server_cpulist", &cpu.to_string()]);
     }
     let running = vec![Process::spawn(command, &log)?];
     let node = port.address().to_string();
