@@ -75,10 +75,11 @@ impl Subscriptions {
     /// What each shard has enrolled under these names, or under any if none is given.
     pub fn enrolled(&self, topic: Topic, names: Args<'_>) -> Vec<(ShardId, Enrolment)> {
         let own = &self.names[topic as usize];
-        match names.is_empty() {
-            true => self.by_shard(topic, own),
-            false => self.by_shard(topic, names.iter().filter_map(|name| own.get(name))),
+        if names.is_empty() {
+            return self.by_shard(topic, own);
         }
+        // Each once, so that `max_subscriptions` bounds what goes to every shard.
+        self.by_shard(topic, BTreeSet::from_iter(names.iter().filter_map(|name| own.get(name))))
     }
 
     fn by_shard<'a>(
@@ -139,5 +140,22 @@ impl Drop for Subscriptions {
         for topic in Topic::ALL {
             self.names(topic).iter().for_each(|name| self.end(topic, name));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::redis::lobby::Lobby;
+    use crate::redis::resp::Span;
+
+    #[test]
+    fn a_pattern_that_is_named_many_times_leaves_each_shard_once() {
+        let names = Args { bytes: b"p", spans: &[Span::new(0, 1); 100] };
+        let mut own = Lobby::new(4).new_subscriber(1024);
+        own.ask(Topic::Pattern, names.take(1), 1).unwrap();
+        own.confirm(|_, _, _| {});
+        let leaving = own.enrolled(Topic::Pattern, names);
+        assert_eq!(Vec::from_iter(leaving.iter().map(|it| it.1.names.len())), [1; 4]);
     }
 }
