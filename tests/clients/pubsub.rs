@@ -52,6 +52,34 @@ fn subscribers_on_every_replica_hear_one_order_however_messages_are_sent() {
 }
 
 #[test]
+fn a_pipelines_messages_keep_their_order_whichever_shards_publish_them() {
+    let cluster = launch();
+    let [mut subscriber, mut publisher, _] = clients(&cluster);
+    call(&mut subscriber, "SUBSCRIBE news");
+    let script = "EVAL redis.call('publish','news',ARGV[1]) 1 KEY TEXT";
+    let queued_script = format!("MULTI; {script}; EXEC");
+    let ways = [
+        "PUBLISH news TEXT",
+        "SET KEY 1; PUBLISH news TEXT",
+        "MULTI; SET KEY 1; PUBLISH news TEXT; EXEC",
+        script,
+        &queued_script,
+    ];
+    let sends = ways.iter().flat_map(|way| ["{news}", "a", "b"].map(|key| (way, key)));
+    for (first, second) in sends.clone().flat_map(|it| sends.clone().map(move |next| (it, next))) {
+        if first.0.contains("EVAL") && second.0.contains("EVAL") && first.1 != second.1 {
+            continue;
+        }
+        let commands = [(first, "1"), (second, "2")]
+            .map(|((way, key), text)| way.replace("KEY", key).replace("TEXT", text))
+            .join("; ");
+        pipeline(&mut publisher, &commands);
+        let heard = [(); 2].map(|()| next_reply(&mut subscriber));
+        assert_eq!(heard, ["[message news 1]", "[message news 2]"], "{commands}");
+    }
+}
+
+#[test]
 fn each_kind_of_subscription_has_its_own_messages_and_counts() {
     let cluster = launch();
     let ([mut near, mut far, _], mut subscriber) = (clients(&cluster), cluster.client(1).unwrap());
@@ -133,7 +161,7 @@ fn a_message_that_is_ordered_just_after_an_unsubscribe_is_not_heard_or_counted()
 fn a_subscriber_that_has_missed_messages_is_dropped_even_as_it_leaves() {
     let extra_config = "max_subscriber_buffer = \"64KiB\"".into();
     let cluster = launch_with(ClusterSpec { extra_config, ..spec() });
-    for leave in ["UNSUBSCRIBE news", "RESET"] {
+    for leave in ["UNSUBSCRIBE news", "RESET", "QUIT"] {
         let mut subscriber = cluster.client(1).unwrap();
         call(&mut subscriber, "HELLO 3");
         call(&mut subscriber, "SUBSCRIBE news");
@@ -144,7 +172,7 @@ fn a_subscriber_that_has_missed_messages_is_dropped_even_as_it_leaves() {
         let replies: Vec<_> = std::iter::from_fn(|| subscriber.receive().ok()).take(3).collect();
         assert!(replies.len() <= 1, "{replies:?}");
     }
-    wait_for_info(&mut cluster.client(1).unwrap(), "larsm_clients_dropped:2");
+    wait_for_info(&mut cluster.client(1).unwrap(), "larsm_clients_dropped:3");
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod mutations;
 mod parser;
 mod planted;
 mod recovery;
+mod rounds;
 mod schedules;
 mod targets;
 

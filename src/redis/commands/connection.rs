@@ -135,6 +135,9 @@ fn reset(Local { client, host, reply, .. }: Local<'_, '_>) -> Outcome {
 fn quit(Local { client, reply, .. }: Local<'_, '_>) -> Outcome {
     client.subscriptions.iter().for_each(|it| _ = it.inbox.take(reply, usize::MAX));
     client.closing = true;
-    reply.ok();
+    // An OK would tell a subscriber that it had missed nothing.
+    if client.subscriptions.iter().all(|it| it.inbox.loss().is_none()) {
+        reply.ok();
+    }
     Ok(())
 }

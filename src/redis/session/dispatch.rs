@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::blocking::Blocked;
 use super::parting::{Departures, Parting, departures};
-use super::round::{Outstanding, Round};
+use super::round::{Outstanding, Publisher, Round, is_script};
 use super::transaction;
 use crate::base::printable;
 use crate::config::Limits;
@@ -64,6 +64,7 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
         (Action::Data(_), Some(_)) => {
             round.reply(protocol, |reply| reply.error("ERR WATCH inside MULTI is not allowed"));
         }
+        (Action::Data(data), None) if !may_join(data, args, round, host) => postpone(args, round),
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
         (Action::Subscribe(_), _) if round.may_relay() => postpone(args, round),
         (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
@@ -82,9 +83,23 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
                 answered.unwrap_or_else(|error| reply.error(error));
             })
         }
+        (Action::Exec, Some(queue))
+            if round.has_several_shards()
+                && Publisher::of(queue).is_some_and(|it| !round.admit(it)) =>
+        {
+            postpone(args, round);
+        }
         (Action::Exec, _) => transaction::exec(client, round, host),
     }
     Ok(())
+}
+
+#[inline(always)]
+fn may_join(data: &Data, args: Args<'_>, round: &mut Round, host: &impl Host) -> bool {
+    match data.route {
+        Route::Channel => round.admits_message(host.lobby().audiences.home_of(args.at(1))),
+        _ => !is_script(data) || round.admit(Publisher::Script),
+    }
 }
 
 #[inline(always)]

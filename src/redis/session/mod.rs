@@ -389,7 +389,8 @@ impl Session {
             + self.blocked().map_or(0, Blocked::bytes);
         let watched = 2 * self.client.watch.key_bytes + 160 * self.client.watch.keys.len();
         let messages = self.client.subscriptions.as_ref().map_or(0, |it| it.inbox.bytes());
-        self.input.len() - self.parsed + self.output.bytes() + queued + watched + messages
+        let output = self.round.local_bytes() + self.output.bytes();
+        self.input.len() - self.parsed + output + queued + watched + messages
     }
 
     /// Whether a job is with a shard.

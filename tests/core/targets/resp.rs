@@ -24,12 +24,19 @@ const LIMITS: Limits = Limits {
     ..Limits::DEFAULT
 };
 
-struct Server {
+pub struct Server {
     shards: u16,
     password: Option<Secret>,
     lobby: Arc<Lobby>,
     /// A second passes whenever it is read.
     uptime: Cell<Duration>,
+}
+
+impl Server {
+    pub fn new(shards: u16, password: Option<&str>) -> Self {
+        let (lobby, uptime) = (Lobby::new(shards), Cell::default());
+        Self { shards, password: password.map(Secret::new), lobby, uptime }
+    }
 }
 
 impl Host for Server {
@@ -97,9 +104,7 @@ pub fn converse(
     input: &[u8],
     piece: usize,
 ) -> Vec<Reply> {
-    let (lobby, uptime) = (Lobby::new(shards.len() as u16), Cell::default());
-    let host =
-        Server { shards: shards.len() as u16, password: password.map(Secret::new), lobby, uptime };
+    let host = Server::new(shards.len() as u16, password);
     let (mut session, mut output) = (Session::new(1, &host), Vec::new());
     // Later than anything that the caller has told the replicas.
     let mut now = Now { monotonic_ms: TIMEOUT_MS, ..START };

@@ -1,6 +1,7 @@
 //! Publishers and subscribers: all subscribers get a channel's messages in one order, and miss none
 //! before they unsubscribe unless they are disconnected.
 
+use larsm::internals::membership::Folder;
 use larsm::internals::tools::client::Reply;
 
 use super::{Troupe, command};
@@ -20,6 +21,10 @@ struct Message {
     sent: usize,
     acknowledged: Option<usize>,
     was_refused: bool,
+    /// Where the last of its commands is in its pipeline.
+    place: usize,
+    /// Whether it must come after the one before, which shares that pipeline.
+    follows: bool,
 }
 
 /// What one subscription has heard, from when it was confirmed.
@@ -37,8 +42,14 @@ pub struct Audience {
     messages: Vec<Message>,
     under_way: [usize; CLIENTS],
     uses_pattern: [bool; CLIENTS],
+    folders_when_sent: [Vec<Option<Folder>>; PUBLISHERS],
     current: [Option<Spell>; CLIENTS],
     ended: Vec<Spell>,
+}
+
+/// They change with the shard count.
+fn folders(world: &World) -> Vec<Option<Folder>> {
+    world.nodes.iter().map(|node| node.lobby.as_ref().map(|it| it.folder)).collect()
 }
 
 impl Troupe for Audience {
@@ -61,30 +72,47 @@ impl Troupe for Audience {
                 if self.uses_pattern[index] { "PSUBSCRIBE n*s" } else { "SUBSCRIBE news" };
             return write.as_deref().into_iter().chain([subscribe]).map(command).collect();
         }
-        let (number, key) = (self.messages.len(), format!("published{}", world.random.u8(..4)));
-        self.messages.push(Message { sent: self.events, acknowledged: None, was_refused: false });
-        self.under_way[index] = number;
-        let (publish, incr) = (format!("PUBLISH news {number}"), format!("INCR {key}"));
-        let script = format!("EVAL {RELAY} 1 {key} {number}");
-        let ways: [&[&str]; 4] =
-            [&[&publish], &[&incr, &publish], &["MULTI", &incr, &publish, "EXEC"], &[&script]];
-        ways[world.random.usize(..4)].iter().map(|it| command(it)).collect()
+        self.under_way[index] = self.messages.len();
+        self.folders_when_sent[index] = folders(world);
+        let (mut commands, mut earlier) = (Vec::new(), None);
+        for _ in 0..world.random.usize(1..=2) {
+            let (number, key) = (self.messages.len(), format!("published{}", world.random.u8(..4)));
+            let (publish, incr) = (format!("PUBLISH news {number}"), format!("INCR {key}"));
+            let script = format!("EVAL {RELAY} 1 {key} {number}");
+            let ways: [&[&str]; 4] =
+                [&[&script], &[&publish], &[&incr, &publish], &["MULTI", &incr, &publish, "EXEC"]];
+            let way = world.random.usize(..4);
+            commands.extend(ways[way].iter().map(|it| command(it)));
+            self.messages.push(Message {
+                sent: self.events,
+                acknowledged: None,
+                was_refused: false,
+                place: commands.len() - 1,
+                // Two scripts may run in different shards.
+                follows: earlier.replace(way).is_some_and(|it| (it, way) != (0, 0)),
+            });
+        }
+        commands
     }
 
-    fn on_replies(&mut self, index: usize, _: &[Command], replies: &[Reply], _: &mut World) {
+    fn on_replies(&mut self, index: usize, _: &[Command], replies: &[Reply], world: &mut World) {
         self.events += 1;
         let under_way = self.under_way[index];
-        match replies.last().unwrap().error_code() {
-            None if let Some(spell) = &mut self.current[index] => spell.left = Some(under_way),
-            None if index >= PUBLISHERS => {
-                let (asked, confirmed) = (under_way, self.events);
-                self.current[index] =
-                    Some(Spell { asked, confirmed, left: None, heard: Vec::new() });
+        if index < PUBLISHERS {
+            let sent = self.messages[under_way].sent;
+            for message in self.messages[under_way..].iter_mut().take_while(|it| it.sent == sent) {
+                message.follows &= self.folders_when_sent[index] == folders(world);
+                match replies[message.place].error_code() {
+                    None => message.acknowledged = Some(self.events),
+                    Some(code) => message.was_refused = code != "TIMEOUT",
+                }
             }
-            None => self.messages[under_way].acknowledged = Some(self.events),
-            Some("TIMEOUT") => {}
-            Some(_) if index < PUBLISHERS => self.messages[under_way].was_refused = true,
-            Some(_) => {}
+        } else if replies.last().unwrap().error_code().is_none() {
+            let (asked, confirmed) = (under_way, self.events);
+            match &mut self.current[index] {
+                Some(spell) => spell.left = Some(asked),
+                none => *none = Some(Spell { asked, confirmed, left: None, heard: Vec::new() }),
+            }
         }
     }
 
@@ -126,7 +154,11 @@ impl Troupe for Audience {
                     .iter()
                     .map(|&it| self.messages[it].sent)
                     .fold(spell.asked, usize::max);
+                let was_overtaken = acknowledged.is_some()
+                    && heard[..at].contains(&(number + 1))
+                    && self.messages[number + 1].follows;
                 if was_refused
+                    || was_overtaken
                     || heard[..at].contains(&number)
                     || acknowledged.is_some_and(|it| it < began)
                 {

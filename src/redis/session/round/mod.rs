@@ -1,5 +1,6 @@
 //! One round of a pipeline: a job per shard, and the plan for putting their replies in order.
 
+mod publishing;
 mod rerouting;
 
 use std::borrow::Cow;
@@ -13,6 +14,8 @@ use crate::membership::Folder;
 use crate::redis::commands::{Data, Host, Merge, Outcome, Preferences, Route};
 use crate::redis::keyspace::{Errand, Framing, Job, Operation, Terms, Version};
 use crate::redis::resp::{Args, KeptArgs, Protocol, Replies};
+use publishing::Publishing;
+pub use publishing::{Publisher, is_script};
 
 /// Buffers are cut back to this when they fall empty.
 pub const KEPT_BYTES: usize = 64 << 10;
@@ -48,7 +51,7 @@ pub enum Outstanding {
     Enrolment,
     /// Whether the messages from before an UNSUBSCRIBE have all come.
     Parting(Box<Parting>),
-    /// A change of subscriptions, which must wait until the round's own messages have gone out.
+    /// A message or a change of subscriptions, which must come after all of this round.
     Postponed(KeptArgs),
 }
 
@@ -67,8 +70,7 @@ pub struct Round {
     local: Vec<u8>,
     local_emitted: usize,
     terms: Terms,
-    /// How many of its commands only publish, and the shard that later ones must go through.
-    published: (usize, Option<ShardId>),
+    publishing: Publishing,
     is_offered_buffer: bool,
     wants_buffer: Option<ShardId>,
 }
@@ -88,7 +90,7 @@ impl Round {
             local: Vec::new(),
             local_emitted: 0,
             terms: Terms::of(host.limits()),
-            published: (0, None),
+            publishing: Publishing::Direct(0),
             is_offered_buffer: false,
             wants_buffer: None,
         }
@@ -141,28 +143,8 @@ impl Round {
         self.job(shard).errand = Some(errand);
     }
 
-    /// Where to send a message whose channel is at `home`. It must not overtake the commands before
-    /// it, so it goes with them, and is passed on from there.
-    pub fn shard_to_publish(&mut self, home: ShardId) -> ShardId {
-        let jobs = self.used.iter().flat_map(|it| &self.jobs[it.get()]);
-        if self.published.1.is_none() && jobs.map(|it| it.len()).sum::<usize>() > self.published.0 {
-            let last = self.steps.iter().rev().find_map(|step| match step {
-                Step::Run(shard, _) => Some(*shard),
-                _ => None,
-            });
-            self.published.1 = last.or(self.used.last().copied());
-        }
-        self.published.0 += 1;
-        self.published.1.unwrap_or(home)
-    }
-
     pub fn has_jobs(&self) -> bool {
         !self.used.is_empty()
-    }
-
-    /// Whether its commands could publish messages that go out only once all its jobs are back.
-    pub fn may_relay(&self) -> bool {
-        self.jobs.len() > 1 && self.has_jobs()
     }
 
     /// For a key of the command that was sent last.
@@ -363,7 +345,7 @@ impl Round {
         self.local.clear();
         self.local.shrink_to(KEPT_BYTES);
         self.routes.shrink_to(1024);
-        (self.local_emitted, self.published) = (0, (0, None));
+        (self.local_emitted, self.publishing) = (0, Publishing::Direct(0));
         true
     }
 
