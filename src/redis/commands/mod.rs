@@ -50,7 +50,7 @@ pub use pubsub::confirm_subscriptions;
 pub use row::{Action, Answer, Command, Data, Local, Merge, Route};
 use row::{Group, Table};
 use scripting::Callable;
-pub use syntax::{CROSS_SHARD, Outcome, one_shard};
+pub use syntax::{CROSS_SHARD, Outcome, database, one_shard};
 #[cfg(feature = "internals")]
 pub use {expiry::Expiry, members::Listing};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::blocking::Blocked;
 use super::parting::{Departures, Parting, departures};
-use super::round::{Outstanding, Publisher, Round, is_script};
+use super::round::{Outstanding, Publisher, Round};
 use super::transaction;
 use crate::base::printable;
 use crate::config::Limits;
@@ -16,7 +16,7 @@ use crate::redis::commands::{
     find_operation,
 };
 use crate::redis::keyspace::audience::{Topic, Wait};
-use crate::redis::keyspace::{Errand, Framing, Operation};
+use crate::redis::keyspace::{Db, Errand, Framing, Operation};
 use crate::redis::resp::{Args, KeptArgs, Protocol};
 
 /// How many scripts a connection remembers having sent to every shard.
@@ -54,7 +54,7 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
     if client.hears_only_pushes() && !command.is_allowed_for_subscribers() {
         return Err(only_pushes(command));
     }
-    let protocol = client.preferences.protocol;
+    let (protocol, db) = (client.preferences.protocol, client.preferences.db);
     match (&command.action, &mut client.queue) {
         (Action::Unsupported, _) => return Err(unsupported(command)),
         (_, Some(queue)) if command.is_queued() => {
@@ -64,7 +64,13 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
         (Action::Data(_), Some(_)) => {
             round.reply(protocol, |reply| reply.error("ERR WATCH inside MULTI is not allowed"));
         }
-        (Action::Data(data), None) if !may_join(data, args, round, host) => postpone(args, round),
+        (Action::Data(data), None)
+            if let Some(publisher) = Publisher::of(data)
+                && host.shards() > 1
+                && !may_join((publisher, data), args.skip(1), db, round, host) =>
+        {
+            postpone(args, round);
+        }
         (Action::Data(data), None) => send(data, args.skip(1), client, round, host)?,
         (Action::Subscribe(_), _) if round.may_relay() => postpone(args, round),
         (Action::Subscribe(topic), _) => subscribe(*topic, args.skip(1), client, round, host)?,
@@ -84,21 +90,27 @@ fn try_run(args: Args<'_>, client: &mut Client, round: &mut Round, host: &impl H
             })
         }
         (Action::Exec, Some(queue))
-            if round.has_several_shards()
-                && Publisher::of(queue).is_some_and(|it| !round.admit(it)) =>
+            if !transaction::may_join((queue, &client.watch), db, round, host) =>
         {
-            postpone(args, round);
+            postpone(args, round)
         }
         (Action::Exec, _) => transaction::exec(client, round, host),
     }
     Ok(())
 }
 
-#[inline(always)]
-fn may_join(data: &Data, args: Args<'_>, round: &mut Round, host: &impl Host) -> bool {
-    match data.route {
-        Route::Channel => round.admits_message(host.lobby().audiences.home_of(args.at(1))),
-        _ => !is_script(data) || round.admit(Publisher::Script),
+/// For a command that may publish.
+fn may_join(
+    (publisher, data): (Publisher, &Data),
+    operands: Args<'_>,
+    db: Db,
+    round: &mut Round,
+    host: &impl Host,
+) -> bool {
+    match (publisher, only_shard(data, operands, db, host.shards())) {
+        (Publisher::Message, Ok(home)) => round.admits_message(home),
+        (Publisher::Script, Ok(shard)) => round.admit(publisher, shard),
+        (_, Err(_)) => true,
     }
 }
 

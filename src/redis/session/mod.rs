@@ -26,7 +26,6 @@ use super::resp::{Args, Parsed, Parser, Protocol, Replies};
 use crate::config::Limits;
 use crate::lattice::ShardId;
 use crate::replica::Failure;
-use blocking::Blocked;
 use output::Output;
 use pipeline::Pipeline;
 use relaying::Relaying;
@@ -386,7 +385,11 @@ impl Session {
     /// Input that has not been parsed or run, and output that has not been written.
     pub fn buffered_bytes(&self) -> usize {
         let queued = self.client.queue.as_ref().map_or(0, Queue::size)
-            + self.blocked().map_or(0, Blocked::bytes);
+            + match &self.round.outstanding {
+                Some(Outstanding::Pop(blocked)) => blocked.bytes(),
+                Some(Outstanding::Postponed(request)) => request.size(),
+                _ => 0,
+            };
         let watched = 2 * self.client.watch.key_bytes + 160 * self.client.watch.keys.len();
         let messages = self.client.subscriptions.as_ref().map_or(0, |it| it.inbox.bytes());
         let output = self.round.local_bytes() + self.output.bytes();

@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 
-use super::round::{Outstanding, Round};
+use super::round::{Outstanding, Publisher, Round};
 use crate::lattice::ShardId;
 use crate::redis::commands::routing::{admit, fits_anywhere, is_full_for, only_shard};
 use crate::redis::commands::{
-    Action, CROSS_SHARD, Client, Command, Host, Local, Outcome, Queue, TABLE, Watch, one_shard,
+    Action, CROSS_SHARD, Client, Command, Data, Host, Local, Outcome, Queue, TABLE, Watch,
+    database, one_shard,
 };
-use crate::redis::keyspace::{Framing, Operation};
+use crate::redis::keyspace::{Db, Framing, Operation};
 use crate::redis::resp::{Args, Replies};
 
 pub fn discarded(error: &str) -> Cow<'static, str> {
@@ -21,6 +22,27 @@ struct Place {
     shard: ShardId,
     /// Otherwise it is only the best one.
     is_fixed: bool,
+}
+
+impl Place {
+    fn of(data: &Data, operands: Args<'_>, db: Db, host: &impl Host) -> Outcome<Self> {
+        data.check.map_or(Ok(()), |check| check(operands))?;
+        data.timeout.map_or(Ok(None), |timeout| timeout(operands))?;
+        let shard = only_shard(data, operands, db, host.shards())?;
+        Ok(Self { shard, is_fixed: !fits_anywhere(data, operands, db) })
+    }
+}
+
+/// That of a transaction whose commands have these places, if it needs any.
+fn shard_of(
+    mut places: impl Iterator<Item = Place> + Clone,
+    watch: &Watch,
+    host: &impl Host,
+) -> Outcome<Option<ShardId>> {
+    let watched = watch.keys.iter().map(|(db, key)| db.shard_of(key, host.shards()));
+    let mut fixed = places.clone().filter(|it| it.is_fixed).map(|it| it.shard).chain(watched);
+    let first = fixed.next().or(places.next().map(|it| it.shard));
+    first.map(|shard| one_shard(fixed.chain([shard]))).transpose()
 }
 
 enum Step<'a> {
@@ -63,6 +85,37 @@ pub fn watch(keys: Args<'_>, client: &mut Client, round: &mut Round, host: &impl
     Ok(())
 }
 
+/// Whether the messages of the queued transaction would keep their order in this round. It looks
+/// ahead of `plan`, whose connection commands must run only once.
+pub fn may_join(
+    (queue, watch): (&Queue, &Watch),
+    mut db: Db,
+    round: &mut Round,
+    host: &impl Host,
+) -> bool {
+    if host.shards() == 1 {
+        return true;
+    }
+    let publishers = queue.commands().filter_map(|args| Publisher::of(data_of(args)?));
+    let Some(publisher) = publishers.max() else { return true };
+    let mut places = Vec::new();
+    for args in queue.commands() {
+        if args.is(0, "select") {
+            db = database(args.at(1)).unwrap_or(db);
+        }
+        places.extend(data_of(args).and_then(|it| Place::of(it, args.skip(1), db, host).ok()));
+    }
+    let shard = shard_of(places.into_iter(), watch, host).ok().flatten();
+    shard.is_none_or(|shard| round.admit(publisher, shard))
+}
+
+fn data_of(args: Args<'_>) -> Option<&'static Data> {
+    match &TABLE.find(args.at(0))?.resolve(args).ok()?.action {
+        Action::Data(data) => Some(data),
+        _ => None,
+    }
+}
+
 pub fn exec(client: &mut Client, round: &mut Round, host: &impl Host) {
     let before = client.preferences.clone();
     let Some(queue) = client.queue.take() else {
@@ -101,11 +154,8 @@ fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<
                 Some(Action::Data(data)) => {
                     let operands = args.skip(1);
                     admit(&data.op, operands, host).map_err(|error| discarded(&error))?;
-                    let checked = data.check.map_or(Ok(()), |check| check(operands));
-                    let checked =
-                        checked.and_then(|()| data.timeout.map_or(Ok(None), |it| it(operands)));
-                    match checked.and_then(|_| only_shard(data, operands, db, host.shards())) {
-                        Ok(shard) => {
+                    match Place::of(data, operands, db, host) {
+                        Ok(place) => {
                             let framing = Framing {
                                 protocol,
                                 db,
@@ -113,8 +163,6 @@ fn plan<'a>(queue: &'a Queue, client: &mut Client, host: &impl Host) -> Outcome<
                                 is_full: is_full_for(&data.op, host),
                                 ..Framing::default()
                             };
-                            let place =
-                                Place { shard, is_fixed: !fits_anywhere(data, operands, db) };
                             steps.push(Step::Send(place, &data.op, framing, operands));
                             continue;
                         }
@@ -149,9 +197,7 @@ fn send(
     let places = steps
         .iter()
         .filter_map(|step| if let Step::Send(it, ..) = step { Some(*it) } else { None });
-    let watched = watch.keys.iter().map(|(db, key)| db.shard_of(key, host.shards()));
-    let mut fixed = places.clone().filter(|it| it.is_fixed).map(|it| it.shard).chain(watched);
-    let Some(shard) = fixed.next().or(places.clone().next().map(|it| it.shard)) else {
+    let Some(shard) = shard_of(places, watch, host)? else {
         round.reply(framing.protocol, |reply| {
             reply.array(steps.len());
             for step in &steps {
@@ -162,7 +208,6 @@ fn send(
         });
         return Ok(false);
     };
-    one_shard(fixed.chain([shard]))?;
     let writes = steps.iter().any(|step| matches!(step, Step::Send(_, op, ..) if op.writes()));
     let guard = if writes { Operation::GUARD } else { Operation::READ_GUARD };
     let job =

@@ -234,6 +234,13 @@ impl Job {
         self.shape.writes > 0
     }
 
+    /// Whether it could come back with a write still to run, for it stops early only after reads.
+    pub fn may_hold_a_write(&self) -> bool {
+        let Shape { writes, writes_until, .. } = self.shape;
+        writes < writes_until
+            && self.commands[..writes_until].iter().any(|it| it.op.execute.is_none())
+    }
+
     /// The number of commands that have run, or have been handed to an agreement.
     fn begun(&self) -> usize {
         self.reply_ends.len().max(self.shape.handed_until)

@@ -14,8 +14,8 @@ use crate::membership::Folder;
 use crate::redis::commands::{Data, Host, Merge, Outcome, Preferences, Route};
 use crate::redis::keyspace::{Errand, Framing, Job, Operation, Terms, Version};
 use crate::redis::resp::{Args, KeptArgs, Protocol, Replies};
+pub use publishing::Publisher;
 use publishing::Publishing;
-pub use publishing::{Publisher, is_script};
 
 /// Buffers are cut back to this when they fall empty.
 pub const KEPT_BYTES: usize = 64 << 10;

@@ -1,87 +1,89 @@
-//! Keeps a pipeline's messages behind the commands before them, and so in order.
+//! Keeps a pipeline's messages in order, and each PUBLISH behind the writes before it.
 //!
 //! A message is delivered as its command runs if that is in its channel's home, and otherwise once
-//! all the round's jobs are back. One that could overtake waits for the next round.
+//! all the round's jobs are back. So a round's messages to one channel go through one shard, and one
+//! that cannot waits for the next round.
 
 use super::{Round, Step};
 use crate::lattice::ShardId;
-use crate::redis::commands::{Action, Data, Queue, Route, TABLE};
-use crate::redis::keyspace::Scope;
+use crate::redis::commands::{Data, Route};
+use crate::redis::keyspace::{Job, Scope};
 
-/// What may publish, and must run in the shard of its keys.
+/// How a command may publish.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Publisher {
-    /// Few do, and a round for each would make every pipeline of scripts slow. So they share one.
+    /// Few do, and waiting would make every pipeline of scripts slow. So none waits for another.
     Script,
-    /// One that has queued a PUBLISH.
-    Transaction,
+    Message,
 }
 
 impl Publisher {
-    pub fn of(queue: &Queue) -> Option<Self> {
-        let publishers = queue.commands().map(|args| match &TABLE.find(args.at(0))?.action {
-            Action::Data(data) if matches!(data.route, Route::Channel) => Some(Self::Transaction),
-            Action::Data(data) if is_script(data) => Some(Self::Script),
-            _ => None,
-        });
-        publishers.max().flatten()
+    #[inline(always)]
+    pub fn of(data: &Data) -> Option<Self> {
+        match data.route {
+            Route::Channel => Some(Self::Message),
+            _ => (data.op.scope == Scope::Script && data.op.writes()).then_some(Self::Script),
+        }
     }
-}
-
-/// Whether it is one that can publish.
-#[inline(always)]
-pub fn is_script(data: &Data) -> bool {
-    data.op.scope == Scope::Script && data.op.writes()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Publishing {
     /// So many messages were the round's first commands, and went straight to their homes.
     Direct(usize),
-    /// Later ones go through this shard.
+    /// Since then only scripts may have published, in this shard or in several.
+    Scripts(Option<ShardId>),
     Through(ShardId),
-    By(Publisher),
+    /// The same, except that its own channels' messages now go through another shard.
+    Around(ShardId),
 }
 
 impl Round {
-    /// Whether it may join this round.
-    pub fn admit(&mut self, publisher: Publisher) -> bool {
-        let is_admitted = match self.publishing {
-            Publishing::Direct(_) => true,
-            Publishing::By(Publisher::Script) => publisher == Publisher::Script,
-            Publishing::By(Publisher::Transaction) | Publishing::Through(_) => false,
+    /// Says whether a script or a transaction, which must run in `shard`, may join this round.
+    pub fn admit(&mut self, publisher: Publisher, shard: ShardId) -> bool {
+        use Publishing::{Direct, Scripts, Through};
+        self.publishing = match (self.publishing, publisher) {
+            (Direct(_), Publisher::Script) => Scripts(Some(shard)),
+            (Scripts(one), Publisher::Script) => Scripts(one.filter(|&it| it == shard)),
+            (Direct(_), Publisher::Message) => Through(shard),
+            (Scripts(Some(way)) | Through(way), _) if way == shard => Through(shard),
+            _ => return false,
         };
-        if is_admitted && self.has_several_shards() {
-            self.publishing = Publishing::By(publisher);
-        }
-        is_admitted
+        true
     }
 
     /// The same, for a PUBLISH to a channel at `home`.
     pub fn admits_message(&self, home: ShardId) -> bool {
-        !matches!(self.publishing, Publishing::By(_))
-            && (self.used.len() == 1 || self.detour() != Some(home))
+        let Some(way) = self.detour() else { return true };
+        let way = self.avoiding(home, way);
+        let mut others = self.used.iter().filter(|&&it| it != way);
+        self.publishing != Publishing::Scripts(None)
+            && !others.any(|it| self.jobs[it.get()].as_deref().is_some_and(Job::may_hold_a_write))
     }
 
     /// Where to send it.
     pub fn shard_to_publish(&mut self, home: ShardId) -> ShardId {
-        let detour = self.detour();
-        if let Some(shard) = detour {
-            self.publishing = Publishing::Through(shard);
-        } else if let Publishing::Direct(count) = &mut self.publishing {
-            *count += 1;
-        }
-        detour.unwrap_or(home)
+        let Some(way) = self.detour() else {
+            if let Publishing::Direct(count) = &mut self.publishing {
+                *count += 1;
+            }
+            return home;
+        };
+        let shard = self.avoiding(home, way);
+        let is_around = shard != way || self.publishing == Publishing::Around(way);
+        self.publishing =
+            if is_around { Publishing::Around(way) } else { Publishing::Through(way) };
+        shard
     }
 
-    /// The shard of the commands that a message must follow, if there are any.
+    /// The shard that messages go through, once there are commands that they must follow.
     fn detour(&self) -> Option<ShardId> {
+        use Publishing::{Around, Direct, Scripts, Through};
         let jobs = self.used.iter().flat_map(|it| &self.jobs[it.get()]);
         match self.publishing {
-            _ if !self.has_several_shards() => None,
-            Publishing::Through(shard) => Some(shard),
-            Publishing::Direct(count) if jobs.map(|it| it.len()).sum::<usize>() <= count => None,
-            _ => {
+            Scripts(Some(shard)) | Through(shard) | Around(shard) => Some(shard),
+            Direct(count) if jobs.map(|it| it.len()).sum::<usize>() <= count => None,
+            Direct(_) | Scripts(None) => {
                 let last = self.steps.iter().rev().find_map(|step| match step {
                     Step::Run(shard, _) => Some(*shard),
                     _ => None,
@@ -91,12 +93,14 @@ impl Round {
         }
     }
 
-    pub fn has_several_shards(&self) -> bool {
-        self.jobs.len() > 1
+    /// At its home a message would not wait for the other shards' jobs.
+    fn avoiding(&self, home: ShardId, way: ShardId) -> ShardId {
+        let other = || self.used.iter().copied().find(|&it| it != home);
+        if way == home { other().unwrap_or(home) } else { way }
     }
 
     /// Whether its commands could publish messages that go out only once all its jobs are back.
     pub fn may_relay(&self) -> bool {
-        self.has_several_shards() && self.has_jobs()
+        self.jobs.len() > 1 && self.has_jobs()
     }
 }
