@@ -80,6 +80,30 @@ fn a_pipelines_messages_keep_their_order_whichever_shards_publish_them() {
 }
 
 #[test]
+fn a_transaction_that_runs_has_its_message_passed_on_though_its_client_is_gone() {
+    let mut cluster = launch();
+    let [mut subscriber, mut observer] = [1; 2].map(|id| cluster.client(id).unwrap());
+    call(&mut subscriber, "SUBSCRIBE news");
+    // They are in different shards, so one is not the channel's.
+    for key in ["a", "b"] {
+        let mut publisher = cluster.client(1).unwrap();
+        let id = call(&mut publisher, "CLIENT ID").as_integer().unwrap();
+        pipeline(&mut publisher, &format!("MULTI; INCR {key}; PUBLISH news {key}"));
+        let mut is_listed =
+            || items(&call(&mut observer, "CLIENT LIST")).concat().contains("cmd=exec");
+        wait_until("the last has gone", || !is_listed());
+        [2, 3].into_iter().for_each(|id| cluster.pause(id).unwrap());
+        send(&mut publisher, "EXEC");
+        wait_until("it waits for a majority", is_listed);
+        let dropped = format!("larsm_clients_dropped:{}", 1 + u8::from(key == "b"));
+        assert_replies(&mut observer, &format!("CLIENT KILL ID {id}"), "1");
+        wait_for_info(&mut observer, &dropped);
+        [2, 3].into_iter().for_each(|id| cluster.resume(id).unwrap());
+        assert_eq!(next_reply(&mut subscriber), format!("[message news {key}]"));
+    }
+}
+
+#[test]
 fn each_kind_of_subscription_has_its_own_messages_and_counts() {
     let cluster = launch();
     let ([mut near, mut far, _], mut subscriber) = (clients(&cluster), cluster.client(1).unwrap());

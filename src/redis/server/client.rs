@@ -82,6 +82,9 @@ async fn converse(executor: &Executor<Redis>, socket: TcpStream) -> anyhow::Resu
     // The slot may be given to another client only when nothing more can come to it.
     std::future::poll_fn(|cx| {
         connection.collect_jobs(cx);
+        connection.host.refresh();
+        connection.session.pass_on_messages(&connection.host);
+        connection.submit_jobs();
         if connection.session.awaits_jobs() { Poll::Pending } else { Poll::Ready(()) }
     })
     .await;

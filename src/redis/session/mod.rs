@@ -138,9 +138,7 @@ impl Session {
             }
         }
         loop {
-            if self.relaying.jobs_held() > 0 && !self.awaits_jobs() {
-                self.relaying.advance(host).into_iter().for_each(|it| self.take_back(it));
-            }
+            self.pass_on_messages(host);
             self.answer_failed(host);
             if self.round.folder != host.lobby().folder && self.round.jobs_away() == 0 {
                 self.follow_resharding(host);
@@ -161,6 +159,14 @@ impl Session {
             }
             self.start_round(host);
             self.update_card(host);
+        }
+    }
+
+    /// All that is left of `advance` once the connection has ended: what has run is owed its messages.
+    #[inline]
+    pub fn pass_on_messages(&mut self, host: &impl Host) {
+        if self.relaying.jobs_held() > 0 && !self.awaits_jobs() {
+            self.relaying.advance(host).into_iter().for_each(|it| self.take_back(it));
         }
     }
 
