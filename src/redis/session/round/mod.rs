@@ -1,5 +1,6 @@
 //! One round of a pipeline: a job per shard, and the plan for putting their replies in order.
 
+mod publisher;
 mod publishing;
 mod rerouting;
 
@@ -14,8 +15,8 @@ use crate::membership::Folder;
 use crate::redis::commands::{Data, Host, Merge, Outcome, Preferences, Route};
 use crate::redis::keyspace::{Errand, Framing, Job, Operation, Terms, Version};
 use crate::redis::resp::{Args, KeptArgs, Protocol, Replies};
-pub use publishing::Publisher;
-use publishing::Publishing;
+pub use publisher::Publisher;
+use publisher::Publishing;
 
 /// Buffers are cut back to this when they fall empty.
 pub const KEPT_BYTES: usize = 64 << 10;

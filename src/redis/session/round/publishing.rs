@@ -4,39 +4,10 @@
 //! all the round's jobs are back. So a round's messages to one channel go through one shard, and one
 //! that cannot waits for the next round.
 
+use super::publisher::{Publisher, Publishing};
 use super::{Round, Step};
 use crate::lattice::ShardId;
-use crate::redis::commands::{Data, Route};
-use crate::redis::keyspace::{Job, Scope};
-
-/// How a command may publish.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Publisher {
-    /// Few do, and waiting would make every pipeline of scripts slow. So none waits for another.
-    Script,
-    Message,
-}
-
-impl Publisher {
-    #[inline(always)]
-    pub fn of(data: &Data) -> Option<Self> {
-        match data.route {
-            Route::Channel => Some(Self::Message),
-            _ => (data.op.scope == Scope::Script && data.op.writes()).then_some(Self::Script),
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Publishing {
-    /// So many messages were the round's first commands, and went straight to their homes.
-    Direct(usize),
-    /// Since then only scripts may have published, in this shard or in several.
-    Scripts(Option<ShardId>),
-    Through(ShardId),
-    /// The same, except that its own channels' messages now go through another shard.
-    Around(ShardId),
-}
+use crate::redis::keyspace::Job;
 
 impl Round {
     /// Says whether a script or a transaction, which must run in `shard`, may join this round.
