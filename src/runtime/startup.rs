@@ -5,6 +5,8 @@ use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use anyhow::anyhow;
+
 use super::access::CurrentAccess;
 use super::driver::Chosen;
 use super::mail::ExecutorMail;
@@ -79,10 +81,9 @@ impl<S: Service> Startup<S> {
     /// Returns once the shards have loaded their state, which is before they can serve.
     pub fn finish(self) -> anyhow::Result<Server<S>> {
         let Self { server, peer_listener, loaded, loading, join, serve_client, .. } = self;
+        let failure = |who| server.failure().unwrap_or_else(|| anyhow!("{who} did not start"));
         if loaded.iter().take(loading).count() < loading {
-            return Err(server
-                .failure()
-                .unwrap_or_else(|| anyhow::anyhow!("an executor did not start")));
+            return Err(failure("an executor"));
         }
         let (shared, handshakes) = (Arc::clone(&server.shared), Arc::new(()));
         if let Some(dir) = &shared.data_dir {
@@ -97,8 +98,10 @@ impl<S: Service> Startup<S> {
             stand_ins.iter().for_each(|it| it.send(ExecutorMail::NoMoreClients));
         }
         shared.stats.finish_loading();
-        let steward = move |shared: &_| stewardship::run(shared, join, serve_client);
+        let (report, started) = mpsc::sync_channel(1);
+        let steward = move |shared: &_| stewardship::run(shared, join, serve_client, &report);
         lock(&server.threads).1.push(threads::spawn("steward".to_owned(), &shared, steward)?);
+        started.recv().map_err(|_| failure("the steward"))?;
         let acceptor = Acceptor::start("peer", peer_listener, move |socket| {
             let shape = &shared.station.get().record.roster.shape;
             if let Some(permit) =

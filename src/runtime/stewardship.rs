@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::SyncSender;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -43,11 +44,13 @@ struct Stewardship<S: Service> {
     alarm: Alarm,
 }
 
-/// Returns once the replica stops, and the executors that it has started have ended.
+/// Signals `started` once it has what it needs of the host. Returns once the replica stops, and the
+/// executors that it has started have ended.
 pub fn run<S: Service>(
     shared: &Arc<Shared<S>>,
     join: Option<String>,
     serve_client: ServeClient<S>,
+    started: &SyncSender<()>,
 ) -> anyhow::Result<()> {
     let station = shared.station.get();
     let empty = shared.service.new_machine(ShardId(0), &station.layout.ground);
@@ -57,13 +60,16 @@ pub fn run<S: Service>(
     steward.borrow_mut().means.can_split = can_split;
     drop((station, empty));
     let mut mover = Mover::new(shared, Rc::clone(&steward), serve_client);
-    let (post, started, alarm) = (Post::new(), Instant::now(), Alarm::default());
+    let (post, now, alarm) = (Post::new(), Instant::now(), Alarm::default());
     let mut stewardship =
-        Stewardship { shared: Arc::clone(shared), steward, post, join, started, alarm };
+        Stewardship { shared: Arc::clone(shared), steward, post, join, started: now, alarm };
     // Both are polled whenever either is woken.
     let talk = std::future::poll_fn(move |cx| stewardship.turn(cx));
-    let run =
-        || EventLoop::new(None, IoDriver::Epoll)?.run(futures_lite::future::or(talk, mover.run()));
+    let run = || {
+        let event_loop = EventLoop::new(None, IoDriver::Epoll)?;
+        let _ = started.send(());
+        event_loop.run(futures_lite::future::or(talk, mover.run()))
+    };
     run().unwrap_or_else(|error| shared.fail(error));
     shared.steward.close(drop);
     mover.join_executors();
