@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::chance::Chance;
 use super::values::{Collection, Kind, Members, Pair, Variant};
+use crate::base::unshared;
 use crate::replica::Turn;
 
 /// A list, a sorted set or a stream that a command may change. It reads as the structure itself.
@@ -41,13 +42,13 @@ impl<T: Variant> Change<'_, '_, T> {
     pub fn write(&mut self, what: &[u8], number: u64) -> &mut T {
         self.has_changed = true;
         self.turn.record_with(what, number);
-        T::within_mut(Rc::make_mut(self.collection)).expect("its type was checked")
+        T::within_mut(unshared(self.collection)).expect("its type was checked")
     }
 
     /// As `write`, for a change that may come to nothing. If it does not, it returns the number.
     #[inline]
     pub fn try_write(&mut self, what: &[u8], change: impl FnOnce(&mut T) -> Option<u64>) -> bool {
-        let structure = T::within_mut(Rc::make_mut(self.collection));
+        let structure = T::within_mut(unshared(self.collection));
         let Some(number) = structure.and_then(change) else { return false };
         self.has_changed = true;
         self.turn.record_with(what, number);

@@ -3,6 +3,7 @@
 use super::database::Db;
 use super::operation::{Framing, Operation};
 use super::terms::Terms;
+use crate::base::bytes::is_same;
 use crate::base::codec::{Put, Reader};
 use crate::redis::resp::{Args, Protocol, Span};
 
@@ -60,7 +61,7 @@ pub fn each_order(
         let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
         let [is_queued, is_retry, is_full] = [QUEUED, RETRY, FULL].map(|bit| flags & bit != 0);
         // A pipeline mostly repeats one command.
-        last = last.filter(|&(op, known)| known == count && op.name.as_bytes() == name);
+        last = last.filter(|&(op, known)| known == count && is_same(op.name.as_bytes(), name));
         last = last.or_else(|| Some((lookup(name, spans.len()).or_else(own)?, count)));
         let (op, _) = last?;
         visit(

@@ -5,7 +5,9 @@ use std::rc::Rc;
 use super::legacy::Legacy;
 use super::ticks::NEVER;
 use super::values::{Collection, Kind, Members};
+use crate::base::bytes::is_same;
 use crate::base::rules::Rule;
+use crate::base::unshared;
 use crate::lattice::Stamp;
 
 /// What fits beside the stamp in 56 bytes.
@@ -217,6 +219,11 @@ impl Record {
     }
 
     #[inline(always)]
+    pub fn is_named(&self, name: &[u8]) -> bool {
+        is_same(self.name(), name)
+    }
+
+    #[inline(always)]
     pub fn value(&self) -> Value<'_> {
         match &self.body {
             Body::Inline { value_length: INLINE_DELETED, .. }
@@ -397,7 +404,7 @@ impl Record {
     #[inline]
     pub fn members_mut(&mut self) -> Option<&mut Members> {
         if let Body::Members { members, .. } | Body::ShortMembers { members, .. } = &mut self.body {
-            Some(Rc::make_mut(members))
+            Some(unshared(members))
         } else {
             None
         }

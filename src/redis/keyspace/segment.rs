@@ -36,8 +36,8 @@ impl Segment {
     #[inline]
     pub fn get(&self, hash: u64, name: &[u8]) -> Option<&Record> {
         let recent =
-            (!self.recent.is_empty()).then(|| self.recent.find(hash, |it| it.name() == name));
-        recent.flatten().or_else(|| self.base.find(hash, |it| it.name() == name))
+            (!self.recent.is_empty()).then(|| self.recent.find(hash, |it| it.is_named(name)));
+        recent.flatten().or_else(|| self.base.find(hash, |it| it.is_named(name)))
     }
 
     /// The record that `get` will most likely find, without reading it.
@@ -61,7 +61,7 @@ impl Segment {
         if self.is_shared() || !self.recent.is_empty() {
             return self.get_mut_beside_snapshot(hasher, hash, name);
         }
-        Rc::get_mut(&mut self.base)?.find_mut(hash, |it| it.name() == name)
+        Rc::get_mut(&mut self.base)?.find_mut(hash, |it| it.is_named(name))
     }
 
     #[inline(never)]
@@ -71,7 +71,7 @@ impl Segment {
         hash: u64,
         name: &[u8],
     ) -> Option<&mut Record> {
-        let named = |record: &Record| record.name() == name;
+        let named = |record: &Record| record.is_named(name);
         if !self.is_shared() || self.recent.len() >= MAX_RECENT {
             return self.merged(hasher).find_mut(hash, named);
         }
@@ -96,7 +96,7 @@ impl Segment {
         if !self.recent.is_empty() {
             for record in std::mem::take(&mut self.recent) {
                 let (name, rehash) = (record.name(), |it: &Record| hasher.hash(it.name()));
-                base.entry(hasher.hash(name), |it| it.name() == name, rehash).insert(record);
+                base.entry(hasher.hash(name), |it| it.is_named(name), rehash).insert(record);
             }
         }
         base
@@ -118,7 +118,7 @@ impl Segment {
         let shows = move |record: &&Record| {
             let name = record.name();
             self.recent.is_empty()
-                || self.recent.find(hasher.hash(name), |it| it.name() == name).is_none()
+                || self.recent.find(hasher.hash(name), |it| it.is_named(name)).is_none()
         };
         self.base.iter().filter(shows).chain(&self.recent)
     }

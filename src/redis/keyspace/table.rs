@@ -237,7 +237,7 @@ impl Table {
         let hash = hasher.hash(name);
         let index = self.segment_at(position(hash));
         let records = self.segments.get_mut(index)?.records.merged(hasher);
-        let (record, _) = records.find_entry(hash, |it| it.name() == name).ok()?.remove();
+        let (record, _) = records.find_entry(hash, |it| it.is_named(name)).ok()?.remove();
         if records.len() < records.capacity() / 8 {
             records.shrink_to_fit(|it| hasher.hash(it.name()));
         }

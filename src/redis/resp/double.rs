@@ -28,9 +28,26 @@ fn read_whole(text: &[u8]) -> Option<f64> {
     if !(1..=15).contains(&text.len()) {
         return None;
     }
+    let (head, rest) = match text.split_first_chunk() {
+        Some((head, rest)) => (read_eight_digits(*head)?, rest),
+        None => (0, text),
+    };
     let add =
         |sum: i64, byte: &u8| byte.is_ascii_digit().then(|| 10 * sum + i64::from(byte - b'0'));
-    text.iter().try_fold(0, add).map(|it| it as f64)
+    rest.iter().try_fold(head, add).map(|it| it as f64)
+}
+
+/// Joins neighbours three times, all in one word, instead of taking eight steps in a row.
+#[inline]
+fn read_eight_digits(text: [u8; 8]) -> Option<i64> {
+    const EACH_BYTE: u64 = u64::MAX / 0xff;
+    let ones = u64::from_le_bytes(text) ^ (EACH_BYTE * u64::from(b'0'));
+    if (ones | ones.wrapping_add(EACH_BYTE * 6)) & (EACH_BYTE * 0xf0) != 0 {
+        return None;
+    }
+    let twos = (ones * 10 + (ones >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (twos * 100 + (twos >> 16)) & 0x0000_ffff_0000_ffff;
+    Some(((fours & 0xffff) * 10_000 + (fours >> 32)).cast_signed())
 }
 
 /// As Redis reads an end of a range of scores. It may follow spaces, be out of range or be empty,

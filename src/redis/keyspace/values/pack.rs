@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
-use super::search::is_same;
+use crate::base::bytes::is_same;
 use crate::base::codec::{Put, Reader, length_of_bytes};
+
+const SHORT_BYTES: usize = 32;
 
 pub type Pair<'a> = (&'a [u8], &'a [u8]);
 
@@ -43,14 +45,29 @@ pub fn insert_with(
     length: usize,
     append: impl FnOnce(&mut Vec<u8>),
 ) {
-    let needed = bytes.len() + length;
-    if needed > bytes.capacity() {
-        // The allocator rounds up at least this far, so it costs no memory.
-        let step = if needed < 1 << 15 { (needed.next_power_of_two() / 8).max(8) } else { 1 };
-        bytes.reserve_exact(needed.next_multiple_of(step) - bytes.len());
+    let end = bytes.len();
+    if end + length > bytes.capacity() {
+        grow(bytes, end + length);
     }
     append(bytes);
-    bytes[offset..].rotate_right(length);
+    if offset == end {
+        return;
+    }
+    // A short item waits in registers, where `rotate_right` would make two more calls.
+    match bytes[offset..].last_chunk::<SHORT_BYTES>() {
+        Some(&tail) if length <= SHORT_BYTES => {
+            bytes.copy_within(offset..end, offset + length);
+            bytes[offset..][..length].copy_from_slice(&tail[SHORT_BYTES - length..]);
+        }
+        _ => bytes[offset..].rotate_right(length),
+    }
+}
+
+#[inline(never)]
+fn grow(bytes: &mut Vec<u8>, needed: usize) {
+    // The allocator rounds up at least this far, so it costs no memory.
+    let step = if needed < 1 << 15 { (needed.next_power_of_two() / 8).max(8) } else { 1 };
+    bytes.reserve_exact(needed.next_multiple_of(step) - bytes.len());
 }
 
 #[inline]

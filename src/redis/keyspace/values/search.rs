@@ -14,12 +14,6 @@ pub fn count_before<T>(items: &[T], is_before: impl Fn(&T) -> bool) -> usize {
         }
 }
 
-/// Names that are as long as each other mostly differ at the end, which saves a call of `memcmp`.
-#[inline]
-pub fn is_same(name: &[u8], other: &[u8]) -> bool {
-    name.len() == other.len() && name.last_chunk::<4>() == other.last_chunk() && name == other
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

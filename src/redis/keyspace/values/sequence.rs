@@ -120,7 +120,7 @@ impl<H: Hint> Sequence<H> {
         let bytes = length_of_bytes(parts.iter().map(|it| it.len()).sum());
         let added = Size { items: 1, bytes };
         if let Some(upper) = self.root.insert(&mut self.size, place, parts, added) {
-            let children = vec![Child::new(self.size, std::mem::take(&mut self.root)), upper];
+            let children = vec![Child::new(self.size, std::mem::take(&mut self.root)), *upper];
             (self.size, self.root) = (Size::of(&children), Node::Branch(children));
         }
     }

@@ -8,10 +8,10 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::kind::Kind;
-use super::search::is_same;
 use super::sequence::{Hint, Place, Sequence, Sought};
 use super::structure::{Bookmark, Structure};
 use super::tree::Tree;
+use crate::base::bytes::is_same;
 use crate::base::codec::{Malformed, Put, Reader};
 
 const SMALL_MEMBERS: usize = 128;
@@ -107,7 +107,10 @@ fn place_at(
 
 #[inline]
 fn place_of((name, score): Scored<'_>) -> Sought<Score, impl Fn(&[u8]) -> Ordering + Copy> {
-    place_at(score, move |other| other.cmp(name))
+    place_at(
+        score,
+        move |other| if is_same(other, name) { Ordering::Equal } else { other.cmp(name) },
+    )
 }
 
 #[inline]

@@ -11,7 +11,8 @@ use std::slice;
 
 use super::pack::{Pack, Pair, Pairs};
 use super::search::count_before;
-use crate::base::trash;
+use crate::base::bytes::is_same;
+use crate::base::{trash, unshared};
 
 const LEAF_PAIRS: usize = 32;
 const LEAF_BYTES: usize = 2048;
@@ -69,11 +70,12 @@ impl Leaf {
         while let Some(slot) = self.slots.get(index).filter(|it| it.hash == hash)
             && let Some((place, (other, value))) = self.pack.at(slot.offset as usize)
         {
-            match other.cmp(name) {
-                Ordering::Less => index += 1,
-                Ordering::Equal => return Ok((index, place, value)),
-                Ordering::Greater => break,
+            if is_same(other, name) {
+                return Ok((index, place, value));
+            } else if other > name {
+                break;
             }
+            index += 1;
         }
         Err(index)
     }
@@ -137,7 +139,7 @@ fn child_for(children: &[Child], hash: u32) -> usize {
 impl Child {
     /// Puts a value, or with `None` removes the name. Returns the length of the value before.
     fn write(&mut self, hash: u32, name: &[u8], value: Option<&[u8]>) -> Option<usize> {
-        let before = match Rc::make_mut(&mut self.node) {
+        let before = match unshared(&mut self.node) {
             Node::Leaf(leaf) => leaf.write(hash, name, value),
             Node::Branch(children) => {
                 let mut at = child_for(children, hash);
@@ -246,7 +248,7 @@ impl Tree {
                 Node::Leaf(leaf) => leaf.find(hash, name).map(|it| (it.1, it.2.len())).ok()?,
                 Node::Branch(_) => (0..0, 0),
             };
-            match Rc::make_mut(node) {
+            match unshared(node) {
                 Node::Leaf(leaf) => return Some(leaf.pack.value_mut(place, length)),
                 Node::Branch(children) => {
                     let at = child_for(children, hash);

@@ -84,3 +84,17 @@ fn scores_are_read_as_strtod_reads_them() {
         assert_eq!(parse_double_leniently(text.as_bytes()), Some(number), "{text}");
     }
 }
+
+#[test]
+fn a_whole_number_is_read_only_if_every_byte_is_a_digit() {
+    for whole in ["999999999999999", "120000000000345", "000000070000000"] {
+        for text in (1..=whole.len()).map(|length| &whole[..length]) {
+            for (place, byte) in (0..text.len()).flat_map(|at| (0..=255).map(move |it| (at, it))) {
+                let mut text = text.as_bytes().to_vec();
+                text[place] = byte;
+                let digits = str::from_utf8(&text).ok().filter(|_| byte.is_ascii_digit());
+                assert_eq!(read_whole(&text), digits.map(|it| it.parse().unwrap()), "{text:?}");
+            }
+        }
+    }
+}

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use crate::base::codec::{Put, Reader};
-use crate::base::trash;
+use crate::base::{trash, unshared};
 use crate::redis::keyspace::values::pack::{insert_with, release_slack};
 
 const LEAF_BYTES: usize = 4096;
@@ -133,7 +133,7 @@ impl<H: Hint> Child<H> {
     /// The change must keep the size right, and leave an item.
     #[inline]
     fn change<R>(&mut self, change: impl FnOnce(&mut Node<H>, &mut Size) -> R) -> R {
-        let node = Rc::make_mut(&mut self.node);
+        let node = unshared(&mut self.node);
         let result = change(node, &mut self.size);
         self.hint = node.hint();
         result
@@ -200,27 +200,25 @@ impl<H: Hint> Node<H> {
         place: impl Place<H>,
         parts: &[&[u8]],
         added: Size,
-    ) -> Option<Child<H>> {
-        let upper = match self {
+    ) -> Option<Box<Child<H>>> {
+        match self {
             Self::Leaf(leaf) => {
                 let (index, offset) = place.within(leaf, size.items);
                 if !size.plus(added).fits_a_leaf::<H>() {
                     return Some(split_leaf(leaf, size, (index, offset), parts, added));
                 }
+                *size = size.plus(added);
                 insert_in_leaf(leaf, offset, parts, added);
                 None
             }
             Self::Branch(children) => {
                 let (at, within) = place.among(children, size.items);
-                let upper = children[at].change(|it, size| it.insert(size, within, parts, added));
-                upper.and_then(|upper| {
-                    children.insert(at + 1, upper);
-                    split_branch(children)
-                })
+                *size = size.plus(added);
+                let upper =
+                    children[at].change(|it, size| it.insert(size, within, parts, added))?;
+                adopt(children, size, at + 1, *upper)
             }
-        };
-        *size = size.plus(added).minus(upper.as_ref().map_or(Size::default(), |it| it.size));
-        upper
+        }
     }
 
     /// For an item that is there, and is not the only one. Returns what it took.
@@ -277,7 +275,7 @@ fn split_leaf<H: Hint>(
     (index, offset): (usize, usize),
     parts: &[&[u8]],
     added: Size,
-) -> Child<H> {
+) -> Box<Child<H>> {
     let whole = size.plus(added);
     let (upper, items) = if index == 0 || index == size.items {
         let mut own = Vec::new();
@@ -292,29 +290,45 @@ fn split_leaf<H: Hint>(
     };
     let upper = Child::new(Size { items, bytes: upper.len() }, Node::Leaf(upper));
     *size = whole.minus(upper.size);
-    upper
+    Box::new(upper)
 }
 
-fn split_branch<H: Hint>(children: &mut Vec<Child<H>>) -> Option<Child<H>> {
+/// Gives a branch a child that its size includes already. If it is then too full, returns its upper part.
+#[cold]
+fn adopt<H: Hint>(
+    children: &mut Vec<Child<H>>,
+    size: &mut Size,
+    at: usize,
+    child: Child<H>,
+) -> Option<Box<Child<H>>> {
+    children.insert(at, child);
     (children.len() > CHILDREN).then(|| {
         let upper = children.split_off(CHILDREN / 2);
         children.shrink_to_fit();
-        Child::new(Size::of(&upper), Node::Branch(upper))
+        *size = Size::of(children);
+        Box::new(Child::new(Size::of(&upper), Node::Branch(upper)))
     })
 }
 
 /// Otherwise removals at random would leave a leaf for each item.
-#[inline]
+#[inline(always)]
 fn join_if_sparse<H: Hint>(children: &mut Vec<Child<H>>, at: usize) {
-    let Some([lower, upper]) = children.get_mut(at..at + 2) else { return };
+    let Some([lower, upper]) = children.get(at..at + 2) else { return };
     let both = lower.size.plus(upper.size);
-    if both.plus(both).fits_a_leaf::<H>()
+    if both.plus(both).fits_a_leaf::<H>() {
+        join_leaves(children, at);
+    }
+}
+
+#[cold]
+fn join_leaves<H: Hint>(children: &mut Vec<Child<H>>, at: usize) {
+    if let Some([lower, upper]) = children.get_mut(at..at + 2)
         && let Node::Leaf(tail) = &*upper.node
         && let Node::Leaf(leaf) = Rc::make_mut(&mut lower.node)
     {
         leaf.reserve_exact(tail.len());
         leaf.extend_from_slice(tail);
-        lower.size = both;
+        lower.size = lower.size.plus(upper.size);
         children.remove(at + 1);
     }
 }
