@@ -9,7 +9,7 @@
 
 use crate::base::codec::{Malformed, Put, Reader};
 use crate::base::rules::Rule;
-use crate::lattice::{CommandId, CommandSet, Lattice, Origin};
+use crate::lattice::{CommandId, CommandSet, Lattice, Origin, ReplicaIndex};
 
 /// With a mark's origin, it makes the mark's ballot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -141,9 +141,26 @@ impl Cuts {
         self.summit.mark
     }
 
+    /// The author of the highest mark.
+    pub fn marker(&self) -> Option<ReplicaIndex> {
+        self.summit.mark.map(|it| it.id.origin.replica())
+    }
+
     /// Whether something waits for a cut.
     pub fn holds_ordered(&self) -> bool {
         self.held_ordered > 0
+    }
+
+    /// Whether something will still wait for one, once the final cuts are obeyed.
+    pub fn awaits_cut(&self, elements: &impl Elements) -> bool {
+        let Some((_, seen)) = self.to_obey.first() else { return self.holds_ordered() };
+        let mut beyond = self.learned.view().difference(seen.view());
+        beyond.any(|id| elements.element(id) == Some(Element::Ordered))
+    }
+
+    /// Whether `next` has anything to give.
+    pub fn has_next(&self) -> bool {
+        if self.holds_ordered() { !self.to_obey.is_empty() } else { self.applied != self.learned }
     }
 
     /// Finality cannot be worked out again from a later set, so a log must keep this.

@@ -42,18 +42,13 @@ impl Clocks {
 
     /// The learned set has grown, and `seq` is the sequence that follows it.
     pub fn on_learned(&mut self, seq: Seq, replicas: usize, now: Now) {
-        (self.learned_ms, self.adopted) = (self.next_learned_ms(seq, replicas, now), None);
-    }
-
-    /// What `on_learned` would make `learned_ms`.
-    pub fn next_learned_ms(&self, seq: Seq, replicas: usize, now: Now) -> u64 {
         let mut shown = [0; MAX_REPLICAS];
         for (shown, heard) in shown.iter_mut().zip(self.heard.iter().flatten().chain([&now])) {
             *shown = heard.wall_ms.max(1);
         }
         shown[..replicas].sort_unstable();
-        let adopted = self.adopted.filter(|&(then, _)| then == seq);
-        adopted.map_or(shown[(replicas - 1) / 2], |(_, ms)| ms)
+        let adopted = self.adopted.take().filter(|&(then, _)| then == seq);
+        self.learned_ms = adopted.map_or(shown[(replicas - 1) / 2], |(_, ms)| ms);
     }
 
     /// `answered_ms` is the lowest clock among those who answered the last barrier.

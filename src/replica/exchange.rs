@@ -383,13 +383,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         let own_question = self.settings.is_guest().then_some(self.visit.question);
         let latest =
             if self.has_machine { self.learner.standing.digest } else { Digest::default() };
-        let learned_ms = if self.learner.cuts.learned() == self.gla.learned() {
-            self.clocks.learned_ms()
-        } else if self.is_answering_first {
-            self.clocks.next_learned_ms(self.gla.seq(), self.settings.replicas, self.now)
-        } else {
-            0
-        };
+        let is_taken = self.learner.cuts.learned() == self.gla.learned();
+        let learned_ms = if is_taken { self.clocks.learned_ms() } else { 0 };
         let digests = [latest, self.audit.confirmed()];
         let status = Status {
             incarnations: self.formation.incarnations().map(Incarnation::bits),

@@ -5,6 +5,7 @@
 //! [`Replica::poll_completion`], [`Replica::poll_transmit`] for each peer whose link has room, and
 //! [`Replica::take_write`]. `advance` is also due after [`Replica::pause_ms`].
 
+mod applying;
 mod audit;
 mod barrier;
 mod batch;
@@ -90,8 +91,8 @@ pub struct Replica<M: StateMachine, T> {
     next_tick_ms: u64,
     /// Whether many operations were under way at some time since the last tick.
     was_crowded: bool,
-    /// The last `advance` has left its work to the next, so that votes go out before it.
-    is_answering_first: bool,
+    /// Present while a large set is left unapplied, so that messages and a write go out before it.
+    put_off_until_ms: Option<u64>,
     next_heartbeat_ms: u64,
     formation: Formation,
     peers: Peers,
@@ -142,7 +143,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             now: Now::default(),
             next_tick_ms: 0,
             was_crowded: false,
-            is_answering_first: false,
+            put_off_until_ms: None,
             next_heartbeat_ms: 0,
             peers: Peers::new(&settings),
             gla: Gla::new(settings.me, settings.replicas, settings.has_disk),
@@ -183,14 +184,13 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     pub fn advance(&mut self, now: Now) {
         self.now = now;
-        self.is_answering_first = !self.is_answering_first && self.should_answer_first();
-        if self.is_answering_first {
+        self.was_crowded |= self.is_crowded();
+        if self.puts_off_applying() {
             return;
         } else if now.monotonic_ms >= self.next_tick_ms {
             self.next_tick_ms = now.monotonic_ms + TICK_MS;
             self.tick();
         }
-        self.was_crowded |= self.requests.len() >= self.settings.crowd;
         self.advance_role();
         self.retry_parked();
         self.apply_learned();
@@ -213,12 +213,8 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    /// A proposer that waited for its voter to apply a large batch would apply it only afterwards.
-    fn should_answer_first(&self) -> bool {
-        self.payloads.unapplied_bytes() >= self.settings.bulk_bytes
-            && self.is_serving()
-            && self.learner.cuts.learned() != self.gla.learned()
-            && self.settings.peers().iter().any(|to| self.is_status_due(to))
+    fn is_crowded(&self) -> bool {
+        self.requests.len() >= self.settings.crowd
     }
 
     fn advance_role(&mut self) {
@@ -262,37 +258,6 @@ impl<M: StateMachine, T> Replica<M, T> {
         }
     }
 
-    /// Whether anything new had been learned.
-    fn apply_learned(&mut self) -> bool {
-        if !self.has_machine || self.learner.cuts.learned() == self.gla.learned() {
-            return false;
-        }
-        self.clocks.on_learned(self.gla.seq(), self.settings.replicas, self.now);
-        let last_cut = self.learner.cuts.last_obeyed();
-        self.learner
-            .learn(self.gla.learned(), &self.payloads)
-            .expect("a ballot is handled only once its payloads are held");
-        self.learner.apply(self.gla.seq(), &mut self.payloads, &mut self.requests);
-        self.halt_if_outdated();
-        self.truncate_history();
-        self.spread_order(last_cut != self.learner.cuts.last_obeyed());
-        true
-    }
-
-    /// Agreement tells only its voters at once. But a held batch waits until the one who marks has
-    /// learned it, and its client until the origin has learned the cut.
-    fn spread_order(&mut self, has_cut: bool) {
-        let cuts = &self.learner.cuts;
-        let Some(author) = cuts.highest_mark().map(|it| it.id.origin.replica()) else { return };
-        for replica in self.settings.peers().iter() {
-            let peer = &mut self.peers[replica];
-            if peer.told_seq < self.gla.seq() {
-                peer.status_is_due |= cuts.holds_ordered() && author == replica;
-                peer.news_is_due |= has_cut && author == self.settings.me;
-            }
-        }
-    }
-
     fn halt_if_outdated(&mut self) {
         if self.learner.is_outdated() {
             self.formation.halt(Halt::Outdated);
@@ -315,7 +280,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             self.truncate_history();
         }
         self.requests.expire(now_ms, &self.settings);
-        self.was_crowded = false;
+        self.was_crowded = self.is_crowded();
         self.gla.tick();
         // Ask again at doubling intervals, up to a few ticks.
         let waited_ticks =
@@ -380,8 +345,8 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// How long the replica may be left alone if nothing arrives.
     pub fn pause_ms(&self) -> u64 {
-        if self.is_answering_first {
-            return 0;
+        if self.put_off_until_ms.is_some() {
+            return if self.expects_to_write() { TICK_MS } else { 0 };
         } else if self.needs_barrier() && self.is_serving() {
             return barrier::OVERLAP_MS;
         }

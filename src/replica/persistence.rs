@@ -85,11 +85,14 @@ impl<M: StateMachine, T> Replica<M, T> {
         if !self.has_write() {
             return None;
         }
-        self.apply_learned();
+        let continues = !self.log.starts_afresh();
+        // A state record can say that more is learned than applied, and a snapshot cannot.
+        if self.put_off_until_ms.is_none() || checkpoint || !continues {
+            self.apply_learned();
+        }
         if self.halted().is_some() {
             return None;
         }
-        let continues = !self.log.starts_afresh();
         let checkpoint = checkpoint && !self.log.spans_eras();
         let (member, incarnations) = (self.formation.is_member(), *self.formation.incarnations());
         let vouched = Vouched { member, seq: self.gla.seq(), incarnations };

@@ -107,7 +107,13 @@ impl<M: StateMachine, T> Replica<M, T> {
         while let Some((_, pending)) = self.requests.waiting.pop_front_if(|(id, _)| *id <= passed) {
             self.run_on_learned(pending, time);
         }
+        self.order_arrivals();
+    }
+
+    /// Takes in the ordered updates, which look at no state until their cut, and closes the batches.
+    pub(super) fn order_arrivals(&mut self) {
         if !self.requests.unheard.is_empty() && self.may_order() {
+            let time = self.cluster_time();
             while let Some(pending) = self.requests.unheard.pop_front() {
                 self.run_if_room(pending, time);
             }

@@ -7,6 +7,7 @@ mod faulty_peers;
 mod keys;
 mod model;
 mod mutations;
+mod overlap;
 mod parser;
 mod planted;
 mod recovery;

@@ -24,15 +24,19 @@ pub struct Learner {
 
 impl Learner {
     pub fn learning(&self, learned: &CommandSet, chain: &Chain) -> Self {
+        self.putting_off(learned, chain).applying(chain)
+    }
+
+    /// It takes the set, and applies nothing yet.
+    pub fn putting_off(&self, learned: &CommandSet, chain: &Chain) -> Self {
         let mut next = self.clone();
         next.cuts.learn(learned, chain, |_| {}).expect("the chain has every element");
-        next.applying(chain)
+        next
     }
 
     /// What comes of reading the state record that `writer` would log.
     pub fn replaying(&self, writer: &Cuts, chain: &Chain) -> Self {
-        let mut next = self.clone();
-        next.cuts.learn(writer.applied(), chain, |_| {}).expect("the chain has every element");
+        let mut next = self.putting_off(writer.applied(), chain);
         writer.last_obeyed().into_iter().for_each(|cut| next.cuts.obey(cut, chain));
         next.applying(chain)
     }
@@ -43,7 +47,7 @@ impl Learner {
         Self { cuts, runs: self.runs.clone(), ..*self }
     }
 
-    fn applying(mut self, chain: &Chain) -> Self {
+    pub fn applying(mut self, chain: &Chain) -> Self {
         let mut stretch = Stretch::default();
         while self.cuts.next(chain, &mut stretch) {
             stretch.commuting.iter().for_each(|&batch| self.apply(batch, chain));
@@ -66,6 +70,13 @@ impl Learner {
         let is_due =
             |id, item: &Item| self.cuts.applied().has(id) && !matches!(item, Item::Mark(_));
         !self.has_repeated && self.done == chain.places(is_due)
+    }
+
+    /// Whether it foresees what applying will do, and so marks just as it would afterwards.
+    pub fn sees_ahead(&self, chain: &Chain) -> bool {
+        let after = self.clone().applying(chain).cuts;
+        self.cuts.awaits_cut(chain) == after.holds_ordered()
+            && self.cuts.has_next() == (self.cuts.applied() != after.applied())
     }
 
     pub fn is_settled(&self) -> bool {

@@ -53,7 +53,8 @@ impl State {
         }
     }
 
-    /// Lets every learner learn any longer prefix, hand on a snapshot, or restart from its log.
+    /// Lets every learner learn any longer prefix, also without applying it, hand on a snapshot, or
+    /// restart from its log.
     fn close(&mut self) {
         let (prefixes, mut index) = (self.chain.prefixes(), 0);
         while let Some(learner) = self.learners.get(index).cloned() {
@@ -62,9 +63,10 @@ impl State {
             for longer in
                 untried.take_while(|&it| it != learned && it.view().contains(learned.view()))
             {
-                self.admit(learner.learning(longer, &self.chain));
+                self.admit(learner.putting_off(longer, &self.chain));
             }
             if is_new {
+                self.admit(Learner::clone(&learner).applying(&self.chain));
                 self.admit(learner.copy());
                 if learner.cuts.last_obeyed().is_some() {
                     self.admit(Learner::default().replaying(&learner.cuts, &self.chain));
@@ -105,7 +107,8 @@ impl State {
         let mut learners = self.unchecked().filter(|it| *it.cuts.learned() == whole);
         learners.all(|learner| {
             (0..markers).map(origin).all(|me| {
-                let (mut chain, mut learner) = (self.chain.clone(), learner.clone());
+                let (mut chain, mut learner) =
+                    (self.chain.clone(), learner.clone().applying(&self.chain));
                 for _ in 0..3 {
                     let Some(mark) = learner.cuts.next_mark(me, chain.last_of(me), true) else {
                         return learner.is_settled();
@@ -140,9 +143,9 @@ impl Model for System {
             return;
         }
         for (replica, me) in (0..self.markers).map(|it| (it, origin(it))) {
-            for mark in
-                learners.iter().filter_map(|it| it.cuts.next_mark(me, chain.last_of(me), true))
-            {
+            let markers =
+                learners.iter().filter(|it| !it.cuts.has_next() || it.cuts.awaits_cut(chain));
+            for mark in markers.filter_map(|it| it.cuts.next_mark(me, chain.last_of(me), true)) {
                 let action = (replica, Item::Mark(mark));
                 if !actions.contains(&action) {
                     actions.push(action);
@@ -164,6 +167,9 @@ impl Model for System {
             Property::always(AGREEMENT, |_, state: &State| state.all_agree()),
             Property::always("each batch is applied once", |_, state: &State| {
                 state.unchecked().all(|it| it.is_exact(&state.chain))
+            }),
+            Property::always("applying is foreseen", |_, state: &State| {
+                state.unchecked().all(|it| it.sees_ahead(&state.chain))
             }),
             Property::always("a log replays exactly", |_, state: &State| {
                 state.logs_replay_exactly()

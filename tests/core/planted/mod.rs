@@ -4,7 +4,7 @@
 mod barriers;
 mod incarnations;
 mod registers;
-mod script;
+pub mod script;
 mod surveys;
 
 use std::fmt::Debug;
