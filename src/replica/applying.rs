@@ -83,15 +83,23 @@ impl<M: StateMachine, T> Replica<M, T> {
         if self.awaits_cut() {
             self.mark();
         }
-        self.gla.agree(self.barriers.wants_agreement());
+        // Not for a barrier, which this set may be enough for.
+        self.gla.agree(false);
         self.has_write() || self.settings.peers().iter().any(|to| self.is_status_due(to))
     }
 
-    /// Whether a cut is about to be proposed, and no client here waits. Its sync should come first.
-    pub(super) fn expects_to_write(&self) -> bool {
+    /// If applying is put off, how long until it is due.
+    pub(super) fn put_off_for_ms(&self) -> Option<u64> {
+        let left_ms = self.put_off_until_ms?.saturating_sub(self.now.monotonic_ms);
+        Some(if self.expects_to_write() { left_ms } else { 0 })
+    }
+
+    /// Whether a peer is about to propose a cut, and no client here waits. Its sync should come first.
+    fn expects_to_write(&self) -> bool {
         self.settings.has_disk
             && self.requests.len() == 0
             && !self.log.is_syncing()
+            && self.learner.cuts.marker() != Some(self.settings.me)
             && self.awaits_cut()
     }
 }

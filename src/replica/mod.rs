@@ -345,8 +345,8 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// How long the replica may be left alone if nothing arrives.
     pub fn pause_ms(&self) -> u64 {
-        if self.put_off_until_ms.is_some() {
-            return if self.expects_to_write() { TICK_MS } else { 0 };
+        if let Some(left_ms) = self.put_off_for_ms() {
+            return left_ms;
         } else if self.needs_barrier() && self.is_serving() {
             return barrier::OVERLAP_MS;
         }

@@ -48,8 +48,22 @@ fn a_voter_waits_for_its_next_write_no_longer_than_a_tick() {
     let mut script = Script::on_disk(3);
     let first = vote_for_a_cut(&mut script, BULK);
     assert!(!has_applied(&script, 1, first) && script.node(1).pause_ms() == TICK_MS);
-    script.wait(TICK_MS);
+    script.pass(TICK_MS - 1);
+    assert!(!has_applied(&script, 1, first) && script.node(1).pause_ms() == 1);
+    script.pass(1);
     assert!(has_applied(&script, 1, first));
+}
+
+#[test]
+fn a_read_that_waits_for_a_large_write_starts_no_agreement_of_its_own() {
+    let mut script = Script::on_disk(3);
+    let before = script.node(0).gla().seq();
+    script.prepare(0, &[("set", &format!("key {}", "x".repeat(BULK)))], &[1]);
+    script.submit(0, &[("get", "other")]);
+    script.settle(&[0, 1]);
+    script.wait(TICK_MS);
+    assert_eq!([script.reply(0), script.reply(0)], ["OK", "nil"].map(|it| Some(it.to_owned())));
+    assert_eq!(script.node(0).gla().seq(), before.next());
 }
 
 #[test]

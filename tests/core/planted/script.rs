@@ -94,10 +94,13 @@ impl<M: Worded> Script<M> {
 
     /// Lets time pass, tick by tick, with every link silent.
     pub fn wait(&mut self, ms: u64) {
-        for _ in 0..ms / TICK_MS {
-            self.cluster.advance(TICK_MS);
-            self.everyone().into_iter().for_each(|at| self.advance(at));
-        }
+        (0..ms / TICK_MS).for_each(|_| self.pass(TICK_MS));
+    }
+
+    /// The same, in one step.
+    pub fn pass(&mut self, ms: u64) {
+        self.cluster.advance(ms);
+        self.everyone().into_iter().for_each(|at| self.advance(at));
     }
 
     pub fn hold(&mut self, from: usize, to: usize) -> InFlight {
