@@ -149,6 +149,14 @@ impl World {
         }
     }
 
+    /// A stalled disk may not say so yet.
+    fn has_been_member(&self, node: usize) -> bool {
+        let it = &self.nodes[node];
+        let known = it.office.as_ref().map(|it| it.steward.record());
+        let record = it.stored.as_ref().or(known.filter(|it| it.lineage.is_some()));
+        record.is_some_and(|it| !it.is_guest())
+    }
+
     /// Starts the new replicas, and a command that lives until then.
     pub fn reconfigure(&mut self, goal: Shape, until: Micros) {
         self.trace(format_args!("the operator wants {goal}"));
@@ -156,7 +164,7 @@ impl World {
             return;
         }
         for node in nodes_of(&goal).filter(|it| !self.members().contains(it)).collect::<Vec<_>>() {
-            let was_member = self.nodes[node].stored.as_ref().is_some_and(|it| !it.is_guest());
+            let was_member = self.has_been_member(node);
             if was_member && !self.may_lose_state(node) {
                 return;
             } else if was_member {
@@ -174,7 +182,7 @@ impl World {
         let (request, next) = (survey.request(goal), survey.roster.era.next());
         let shape = goal.unwrap_or(&survey.roster.shape);
         // It would be too late to empty the directory of one that has been a member.
-        let is_fresh = |node: usize| self.nodes[node].stored.as_ref().is_none_or(Record::is_guest);
+        let is_fresh = |node| !self.has_been_member(node);
         if goal.is_some() == survey.change.goal.is_some()
             || !nodes_of(shape).all(|it| survey.roster.shape.has(id_of(it)) || is_fresh(it))
         {
