@@ -49,7 +49,7 @@ pub struct Step {
     pub action: Action,
     pub window: Window,
     pub positions: Vec<Position>,
-    /// Present if it got no answer.
+    /// Present if it got no answer, or was ordered. It only guides the guess at an order.
     pub fate: Option<Fate>,
 }
 

@@ -107,7 +107,7 @@ impl<'a> Steps<'a> {
         });
     }
 
-    /// What became of a write without an answer, if it was applied at all. Leaving it open for ever,
+    /// What became of a write, if it was applied at all. Leaving one without an answer open for ever,
     /// as a client must, would be both weaker and far slower to check.
     fn fate(&self, key: Key, command: &Command, exchange: &Exchange) -> Option<Fate> {
         let name = key.name().as_bytes();
@@ -142,7 +142,7 @@ impl<'a> Steps<'a> {
         let writes_until =
             commands.iter().rposition(|it| writes(it) || is_flood(it)).map_or(0, |at| at + 1);
         let is_resent = exchange.replies.iter().any(invites_resending);
-        let (mut doubtful, mut watch) = ([None; 6], None);
+        let (mut doubtful, mut has_timed_out, mut watch) = ([None; 6], [false; 3], None);
         for (index, (command, reply)) in commands.iter().zip(&exchange.replies).enumerate() {
             let is_aborted =
                 matches!((&command.meaning, reply), (Meaning::Exec(_, Some(_)), Reply::Null));
@@ -178,17 +178,14 @@ impl<'a> Steps<'a> {
                     .filter(|&it| it.pair() == pair && (!is_loose || is_touched(it)))
                     .collect();
                 // The connection refused it by itself, perhaps before the write ahead of it was applied.
-                let follows_timeout = draft
-                    .steps
-                    .iter()
-                    .any(|it| it.fate.is_some() && it.positions[0].key.pair() == pair);
-                if follows_timeout && reply.is_some_and(is_all_errors) {
+                if has_timed_out[pair] && reply.is_some_and(is_all_errors) {
                     continue;
                 }
-                let (mut window, mut fate) = (exchange.window, None);
+                let (mut window, fate) = (exchange.window, self.fate(*first, command, exchange));
+                let fate = fate.filter(|it| it.is_ordered || reply.is_none());
                 if reply.is_none() {
-                    fate = self.fate(*first, command, exchange);
                     let Some(Fate { applied, is_ordered, .. }) = fate else { continue };
+                    has_timed_out[pair] = true;
                     window = window.left_open_until(applied.max(window.reply));
                     // A fence may have made it void.
                     for key in keys.iter().filter(|_| !is_ordered) {
