@@ -79,13 +79,21 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Proposes what needs nothing applied, and says whether there is anything to send or write.
     fn goes_ahead(&mut self) -> bool {
+        // Plain writes are prepared from what is applied, and would miss an agreement that began now.
+        if !self.learner.cuts.holds_ordered() {
+            return self.owes_a_status();
+        }
         self.order_arrivals();
         if self.awaits_cut() {
             self.mark();
         }
         // Not for a barrier, which this set may be enough for.
         self.gla.agree(false);
-        self.has_write() || self.settings.peers().iter().any(|to| self.is_status_due(to))
+        self.has_write() || self.owes_a_status()
+    }
+
+    fn owes_a_status(&self) -> bool {
+        self.settings.peers().iter().any(|to| self.is_status_due(to))
     }
 
     /// If applying is put off, how long until it is due.

@@ -55,7 +55,22 @@ fn a_voter_waits_for_its_next_write_no_longer_than_a_tick() {
 }
 
 #[test]
-fn a_read_that_waits_for_a_large_write_starts_no_agreement_of_its_own() {
+fn a_read_that_waits_for_a_large_ordered_write_starts_no_agreement_of_its_own() {
+    let mut script = Script::on_disk(3);
+    assert_eq!(script.call(0, "append", "key x", &[0, 1]), "1");
+    script.settle(&[0, 1]);
+    let before = script.node(0).gla().seq();
+    append(&mut script, BULK);
+    script.ask(0, &[1]);
+    script.submit(0, &[("get", "other")]);
+    script.run(&[&[0, 1]], 2 * TICK_MS);
+    assert!(script.reply(0).is_some() && script.reply(0).is_some());
+    // One for the batch, and one for its cut.
+    assert_eq!(script.node(0).gla().seq(), before.next().next());
+}
+
+#[test]
+fn a_read_that_waits_for_a_large_plain_write_starts_none_either() {
     let mut script = Script::on_disk(3);
     let before = script.node(0).gla().seq();
     script.prepare(0, &[("set", &format!("key {}", "x".repeat(BULK)))], &[1]);
