@@ -159,7 +159,7 @@ impl<'a> Steps<'a> {
             }
             let reply = Some(reply).filter(|it| it.error_code() != Some("TIMEOUT"));
             let all = self.ops_of(command, reply);
-            for pair in 0..self.pairs.len() {
+            for (pair, has_timed_out) in has_timed_out.iter_mut().enumerate() {
                 let ops: Ops =
                     all.iter().filter(|(op, _)| op.key.pair() == pair).cloned().collect();
                 let Some((Op { key: first, .. }, _)) = ops.first() else { continue };
@@ -178,14 +178,14 @@ impl<'a> Steps<'a> {
                     .filter(|&it| it.pair() == pair && (!is_loose || is_touched(it)))
                     .collect();
                 // The connection refused it by itself, perhaps before the write ahead of it was applied.
-                if has_timed_out[pair] && reply.is_some_and(is_all_errors) {
+                if *has_timed_out && reply.is_some_and(is_all_errors) {
                     continue;
                 }
                 let (mut window, fate) = (exchange.window, self.fate(*first, command, exchange));
                 let fate = fate.filter(|it| it.is_ordered || reply.is_none());
                 if reply.is_none() {
                     let Some(Fate { applied, is_ordered, .. }) = fate else { continue };
-                    has_timed_out[pair] = true;
+                    *has_timed_out = true;
                     window = window.left_open_until(applied.max(window.reply));
                     // A fence may have made it void.
                     for key in keys.iter().filter(|_| !is_ordered) {
