@@ -1,6 +1,7 @@
 //! Freeing large structures a little at a time, so that deleting one holds up nobody.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 /// Each step frees a small part.
@@ -55,4 +56,14 @@ mod tests {
         }
         assert!(!empty_some(Duration::ZERO));
     }
+}
+
+/// Frees a tree node by node, but for the parts that something else shares. `open` adds a node's
+/// children to those that are left.
+pub fn discard_tree<N: 'static>(root: Rc<N>, open: fn(N, &mut Vec<Rc<N>>)) {
+    let mut left = vec![root];
+    discard(std::iter::from_fn(move || {
+        Rc::into_inner(left.pop()?).into_iter().for_each(|node| open(node, &mut left));
+        Some(())
+    }));
 }

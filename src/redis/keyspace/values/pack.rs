@@ -5,8 +5,6 @@ use std::ops::Range;
 use crate::base::bytes::is_same;
 use crate::base::codec::{Put, Reader, length_of_bytes};
 
-const SHORT_BYTES: usize = 32;
-
 pub type Pair<'a> = (&'a [u8], &'a [u8]);
 
 #[derive(Clone, Default)]
@@ -50,17 +48,7 @@ pub fn insert_with(
         grow(bytes, end + length);
     }
     append(bytes);
-    if offset == end {
-        return;
-    }
-    // A short item waits in registers, where `rotate_right` would make two more calls.
-    match bytes[offset..].last_chunk::<SHORT_BYTES>() {
-        Some(&tail) if length <= SHORT_BYTES => {
-            bytes.copy_within(offset..end, offset + length);
-            bytes[offset..][..length].copy_from_slice(&tail[SHORT_BYTES - length..]);
-        }
-        _ => bytes[offset..].rotate_right(length),
-    }
+    bytes[offset..].rotate_right(length);
 }
 
 #[inline(never)]

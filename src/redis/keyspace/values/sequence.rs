@@ -1,35 +1,25 @@
 //! Byte strings in an order, found by index or by binary search: a counted B-tree of packed leaves.
 //!
-//! It is a list as it stands, and sorted sets and streams are built on it. Its shape differs from
+//! It is a list as it stands, and streams are built on it. Its shape differs from
 //! one replica to another, and nothing of that shows.
 
 mod node;
-mod sought;
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::rc::Rc;
 
 use super::kind::Kind;
 use super::structure::{Bookmark, Structure};
 use crate::base::codec::{Malformed, Put, Reader, length_of_bytes};
-use node::{Child, FREED_AT_ONCE, Node, Size, items_of, offset_of};
-pub use node::{Hint, Place};
-pub use sought::Sought;
+use node::{Child, FREED_AT_ONCE, Node, Size, child_at, items_of, offset_of};
 
-#[derive(Clone)]
-pub struct Sequence<H: Hint = ()> {
+#[derive(Clone, Default)]
+pub struct Sequence {
     size: Size,
-    root: Node<H>,
+    root: Node,
 }
 
-impl<H: Hint> Default for Sequence<H> {
-    fn default() -> Self {
-        Self { size: Size::default(), root: Node::default() }
-    }
-}
-
-impl<H: Hint> Drop for Sequence<H> {
+impl Drop for Sequence {
     fn drop(&mut self) {
         if self.size.items > FREED_AT_ONCE {
             Child::new(self.size, std::mem::take(&mut self.root)).discard();
@@ -38,14 +28,6 @@ impl<H: Hint> Drop for Sequence<H> {
 }
 
 impl Sequence {
-    /// The number of items that are `is_before`, all of which must come before the others.
-    pub fn partition_point(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
-        let compare = |it: &[u8]| if is_before(it) { Ordering::Less } else { Ordering::Greater };
-        self.index_of(Sought { hint: (), compare })
-    }
-}
-
-impl<H: Hint> Sequence<H> {
     /// The leaf that holds an index, and the index within it.
     #[inline]
     fn leaf_at(&self, mut index: usize) -> (&[u8], usize) {
@@ -54,7 +36,7 @@ impl<H: Hint> Sequence<H> {
             match node {
                 Node::Leaf(leaf) => return (leaf, index),
                 Node::Branch(children) => {
-                    let (at, within) = index.among(children, total);
+                    let (at, within) = child_at(children, total, index);
                     (node, total, index) = (&children[at].node, children[at].size.items, within);
                 }
             }
@@ -71,17 +53,18 @@ impl<H: Hint> Sequence<H> {
         self.get(self.len().checked_sub(1)?)
     }
 
-    /// The number of items before a place.
-    #[inline]
-    pub fn index_of(&self, mut place: impl Place<H>) -> usize {
-        let (mut node, mut total, mut passed) = (&self.root, self.size.items, 0);
+    /// The number of items that are `is_before`, all of which must come before the others.
+    pub fn partition_point(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
+        let (mut node, mut passed) = (&self.root, 0);
         loop {
             match node {
-                Node::Leaf(leaf) => return passed + place.within(leaf, total).0,
+                Node::Leaf(leaf) => {
+                    return passed + items_of(leaf).take_while(|it| is_before(it)).count();
+                }
                 Node::Branch(children) => {
-                    let (at, within) = place.among(children, total);
+                    let at = children[1..].partition_point(|it| is_before(it.node.first()));
                     passed += Size::of(&children[..at]).items;
-                    (node, total, place) = (&children[at].node, children[at].size.items, within);
+                    node = &children[at].node;
                 }
             }
         }
@@ -116,10 +99,10 @@ impl<H: Hint> Sequence<H> {
 
     /// The item is `parts` end to end. An index past the end appends it.
     #[inline]
-    pub fn insert(&mut self, place: impl Place<H>, parts: &[&[u8]]) {
+    pub fn insert(&mut self, index: usize, parts: &[&[u8]]) {
         let bytes = length_of_bytes(parts.iter().map(|it| it.len()).sum());
         let added = Size { items: 1, bytes };
-        if let Some(upper) = self.root.insert(&mut self.size, place, parts, added) {
+        if let Some(upper) = self.root.insert(&mut self.size, index, parts, added) {
             let children = vec![Child::new(self.size, std::mem::take(&mut self.root)), *upper];
             (self.size, self.root) = (Size::of(&children), Node::Branch(children));
         }
@@ -138,21 +121,6 @@ impl<H: Hint> Sequence<H> {
             return *self = Self::default();
         }
         self.size = self.size.minus(self.root.remove(self.size.items, range));
-        self.drop_needless_levels();
-    }
-
-    /// For an item that is there.
-    #[inline]
-    pub fn remove_one(&mut self, place: impl Place<H>) {
-        if self.len() <= 1 {
-            return *self = Self::default();
-        }
-        self.size = self.size.minus(self.root.remove_one(self.size.items, place));
-        self.drop_needless_levels();
-    }
-
-    #[inline]
-    fn drop_needless_levels(&mut self) {
         while let Node::Branch(children) = &mut self.root
             && children.len() == 1
         {
@@ -177,7 +145,7 @@ impl<H: Hint> Sequence<H> {
     }
 }
 
-impl<H: Hint> Structure for Sequence<H> {
+impl Structure for Sequence {
     const KIND: Kind = Kind::List;
 
     #[inline]

@@ -4,15 +4,19 @@
 //! It becomes large where Redis leaves its listpack, and stays so. That shows in the order of a
 //! scan, and in that only a large one can hold a score of -0. Snapshots therefore keep the layout.
 
-use std::cmp::Ordering;
+mod height;
+mod ladder;
+mod leaf;
+mod packed;
+
 use std::ops::Range;
 
 use super::kind::Kind;
-use super::sequence::{Hint, Place, Sequence, Sought};
 use super::structure::{Bookmark, Structure};
 use super::tree::Tree;
-use crate::base::bytes::is_same;
 use crate::base::codec::{Malformed, Put, Reader};
+use ladder::Ladder;
+use packed::{Packed, put_item, read_item};
 
 const SMALL_MEMBERS: usize = 128;
 const SMALL_NAME_BYTES: usize = 64;
@@ -20,70 +24,26 @@ const SMALL_NAME_BYTES: usize = 64;
 /// A name and its score, which is never NaN.
 pub type Scored<'a> = (&'a [u8], f64);
 
-#[derive(Clone, Default)]
-pub struct SortedSet {
-    /// Each item is a [`PackedScore`] and then a name.
-    order: Sequence<Score>,
+#[derive(Clone)]
+pub struct SortedSet(Layout);
+
+#[derive(Clone)]
+enum Layout {
+    Small(Packed),
+    Large(Box<Large>),
+}
+
+#[derive(Clone)]
+struct Large {
+    order: Ladder,
     /// Each value is a whole double, so that a new score takes the place of the old.
-    index: Option<Box<Tree>>,
+    index: Tree,
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-struct Score(f64);
-
-impl Hint for Score {
-    const LEAF_ITEMS: usize = 24;
-
-    #[inline]
-    fn of(item: &[u8]) -> Self {
-        Self(score_in(item))
+impl Default for SortedSet {
+    fn default() -> Self {
+        Self(Layout::Small(Packed::default()))
     }
-
-    /// Positive doubles are in the order of their bits. What follows a short score, read as its last
-    /// bytes, can only make it seem larger.
-    #[inline]
-    fn is_surely_above(self, bytes: &[u8]) -> bool {
-        let Some([_, score @ ..]) = bytes.first_chunk::<9>() else { return false };
-        self.0 > 0.0 && i64::from_be_bytes(*score) < self.0.to_bits().cast_signed()
-    }
-}
-
-/// A count, and so many of a double's bytes from the top. The others are zero, as most are in a
-/// whole number.
-struct PackedScore([u8; 9]);
-
-impl PackedScore {
-    #[inline]
-    fn new(score: f64) -> Self {
-        let mut packed = [8 - score.to_bits().trailing_zeros() as u8 / 8; 9];
-        packed[1..].copy_from_slice(&score.to_be_bytes());
-        Self(packed)
-    }
-
-    #[inline]
-    fn bytes(&self) -> &[u8] {
-        &self.0[..1 + usize::from(self.0[0])]
-    }
-}
-
-#[inline]
-fn name_in(item: &[u8]) -> &[u8] {
-    &item[1 + usize::from(item[0])..]
-}
-
-#[inline]
-fn score_in(item: &[u8]) -> f64 {
-    let (count, rest) = (usize::from(item[0]), &item[1..]);
-    let bits = match rest.first_chunk() {
-        Some(bytes) => u64::from_be_bytes(*bytes),
-        None => rest.iter().rev().fold(0, |bits, &byte| bits >> 8 | u64::from(byte) << 56),
-    };
-    f64::from_bits(bits & !u64::MAX.unbounded_shr(8 * count as u32))
-}
-
-#[inline]
-fn unpack(item: &[u8]) -> Scored<'_> {
-    (name_in(item), score_in(item))
 }
 
 #[inline]
@@ -91,39 +51,24 @@ fn precedes((name, score): Scored<'_>, (other_name, other_score): Scored<'_>) ->
     score < other_score || score == other_score && name < other_name
 }
 
-/// A place among the members of one score, which `compare` finds by their names.
-#[inline]
-fn place_at(
-    score: f64,
-    compare: impl Fn(&[u8]) -> Ordering + Copy,
-) -> Sought<Score, impl Fn(&[u8]) -> Ordering + Copy> {
-    let compare = move |item: &[u8]| match score_in(item) {
-        other if other < score => Ordering::Less,
-        other if other > score => Ordering::Greater,
-        _ => compare(name_in(item)),
-    };
-    Sought { hint: Score(score), compare }
-}
-
-#[inline]
-fn place_of((name, score): Scored<'_>) -> Sought<Score, impl Fn(&[u8]) -> Ordering + Copy> {
-    place_at(
-        score,
-        move |other| if is_same(other, name) { Ordering::Equal } else { other.cmp(name) },
-    )
-}
-
 #[inline]
 fn indexed_score(value: &[u8]) -> f64 {
     value.first_chunk().map_or(0.0, |bytes| f64::from_ne_bytes(*bytes))
 }
 
-fn index_of(order: &Sequence<Score>, seed: u64) -> Box<Tree> {
-    let mut index = Box::new(Tree::new(seed));
-    for (name, score) in order.iter().map(unpack) {
-        index.write(name, Some(&score.to_ne_bytes()));
+impl Large {
+    /// For distinct names.
+    fn of<'a>(members: impl IntoIterator<Item = Scored<'a>>, seed: u64) -> Box<Self> {
+        let mut large = Box::new(Self { order: Ladder::default(), index: Tree::new(seed) });
+        members.into_iter().for_each(|member| large.insert(member));
+        large
     }
-    index
+
+    /// For a name that is not there.
+    fn insert(&mut self, member @ (name, score): Scored<'_>) {
+        self.order.insert(member);
+        self.index.write(name, Some(&score.to_ne_bytes()));
+    }
 }
 
 impl SortedSet {
@@ -135,55 +80,61 @@ impl SortedSet {
 
     /// For distinct names that are in order. `seed` is used if they make it large.
     pub fn of_sorted(members: &[Scored<'_>], seed: u64) -> Self {
-        let is_large =
-            members.len() > SMALL_MEMBERS || members.iter().any(|it| it.0.len() > SMALL_NAME_BYTES);
-        let mut set = Self::default();
-        set.index = is_large.then(|| index_of(&set.order, seed));
-        members.iter().for_each(|&member| set.insert(set.len(), member));
-        set
+        if members.len() > SMALL_MEMBERS || members.iter().any(|it| it.0.len() > SMALL_NAME_BYTES) {
+            return Self(Layout::Large(Large::of(members.iter().copied(), seed)));
+        }
+        let mut packed = Packed::default();
+        members.iter().for_each(|&member| packed.push(member));
+        Self(Layout::Small(packed))
     }
 
     pub fn is_large(&self) -> bool {
-        self.index.is_some()
+        self.seed().is_some()
+    }
+
+    fn seed(&self) -> Option<u64> {
+        if let Layout::Large(large) = &self.0 { Some(large.index.seed()) } else { None }
     }
 
     #[inline]
     pub fn score(&self, name: &[u8]) -> Option<f64> {
-        match &self.index {
-            Some(index) => index.get(name).map(indexed_score),
-            None => self.order.iter().find(|it| is_same(name_in(it), name)).map(score_in),
+        match &self.0 {
+            Layout::Small(packed) => packed.find(name).map(|(.., score)| score),
+            Layout::Large(large) => large.index.get(name).map(indexed_score),
         }
     }
 
     pub fn rank(&self, name: &[u8]) -> Option<usize> {
-        match &self.index {
-            Some(index) => Some(self.count_before((name, indexed_score(index.get(name)?)))),
-            None => self.order.iter().position(|it| is_same(name_in(it), name)),
+        match &self.0 {
+            Layout::Small(packed) => packed.find(name).map(|(rank, ..)| rank),
+            Layout::Large(_) => Some(self.count_before(self.score(name)?, |other| other < name)),
         }
     }
 
     pub fn nth(&self, rank: usize) -> Option<Scored<'_>> {
-        self.order.get(rank).map(unpack)
+        self.walk(rank..rank.saturating_add(1), false).next()
     }
 
-    #[inline]
-    fn count_before(&self, member: Scored<'_>) -> usize {
-        self.order.index_of(place_of(member))
+    /// As [`Ladder::count_before`].
+    fn count_before(&self, score: f64, is_before: impl Fn(&[u8]) -> bool) -> usize {
+        let is_passed = |&(name, own): &Scored<'_>| own < score || own == score && is_before(name);
+        match &self.0 {
+            Layout::Small(packed) => packed.walk(0..packed.len()).take_while(is_passed).count(),
+            Layout::Large(large) => large.order.count_before(score, is_before),
+        }
     }
 
     pub fn count_below(&self, score: f64, includes_equal: bool) -> usize {
-        let equals = if includes_equal { Ordering::Less } else { Ordering::Greater };
-        self.order.index_of(place_at(score, |_| equals))
+        self.count_before(score, |_| includes_equal)
     }
 
     /// The number of names that are `is_before`. Where scores differ the names may be in any order,
     /// and the answer then means little, but it does not depend on the shape of the tree.
     pub fn count_names(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
-        let [first, last] = [self.order.get(0), self.order.last()].map(|it| it.map(score_in));
+        let ends = [0, self.len().saturating_sub(1)];
+        let [first, last] = ends.map(|rank| self.nth(rank).map(|it| it.1));
         if let Some(score) = first.filter(|_| first == last) {
-            let compare =
-                |it: &[u8]| if is_before(it) { Ordering::Less } else { Ordering::Greater };
-            return self.order.index_of(place_at(score, compare));
+            return self.count_before(score, is_before);
         }
         let (mut low, mut high) = (0, self.len());
         while low < high {
@@ -196,35 +147,31 @@ impl SortedSet {
 
     /// The members at a range of ranks, which may reach past the end.
     pub fn walk(&self, ranks: Range<usize>, is_reversed: bool) -> impl Iterator<Item = Scored<'_>> {
-        self.order.walk(ranks, is_reversed).map(unpack)
+        let ranks = ranks.start..ranks.end.min(self.len());
+        let (mut ahead, mut behind, mut large) = (None, Vec::new(), None);
+        match &self.0 {
+            Layout::Small(packed) if is_reversed => behind.extend(packed.walk(ranks)),
+            Layout::Small(packed) => ahead = Some(packed.walk(ranks)),
+            Layout::Large(it) => large = Some(it.order.walk(ranks, is_reversed)),
+        }
+        std::iter::from_fn(move || match (&mut ahead, &mut large) {
+            (Some(ahead), _) => ahead.next(),
+            (_, Some(large)) => large.next(),
+            _ => behind.pop(),
+        })
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Scored<'_>> {
-        self.order.iter().map(unpack)
+        self.walk(0..self.len(), false)
     }
 
     /// As [`Members::scan`](super::Members::scan).
     pub fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Scored<'a>) -> bool) -> Option<u64> {
-        let Some(index) = &self.index else {
+        let Layout::Large(large) = &self.0 else {
             self.iter().for_each(|member| _ = visit(member));
             return None;
         };
-        index.scan(from, |(name, score)| visit((name, indexed_score(score))))
-    }
-
-    /// For a name that is not there.
-    #[inline]
-    fn insert(&mut self, place: impl Place<Score>, member @ (name, score): Scored<'_>) {
-        self.insert_in_order(place, member);
-        if let Some(index) = &mut self.index {
-            index.write(name, Some(&score.to_ne_bytes()));
-        }
-    }
-
-    #[inline]
-    fn insert_in_order(&mut self, place: impl Place<Score>, (name, score): Scored<'_>) {
-        let score = PackedScore::new(if self.is_large() { score } else { score + 0.0 });
-        self.order.insert(place, &[score.bytes(), name]);
+        large.index.scan(from, |(name, score)| visit((name, indexed_score(score))))
     }
 
     /// Says whether the name is new. The score must not be NaN. `seed` is used if this makes it large.
@@ -243,56 +190,74 @@ impl SortedSet {
         seed: u64,
         choose: impl FnOnce(Option<f64>) -> Option<f64>,
     ) -> Option<f64> {
-        let (before, indexed) = match &mut self.index {
-            Some(index) => index.get_mut(name).map(|it| (indexed_score(it), it)).unzip(),
-            None => (self.score(name), None),
-        };
-        let score = choose(before).filter(|&it| Some(it) != before)?;
-        let member = (name, score);
-        if let Some(before) = before {
-            indexed.into_iter().for_each(|it| it.copy_from_slice(&score.to_ne_bytes()));
-            self.order.remove_one(place_of((name, before)));
-            self.insert_in_order(place_of(member), member);
-        } else {
-            if !self.has_room_for(name) {
-                self.index = Some(index_of(&self.order, seed));
+        let change = |before| choose(before).filter(|&it| Some(it) != before);
+        let score = match &mut self.0 {
+            Layout::Small(packed) => {
+                let (place, before) = packed.find(name).map(|it| (it.1, it.2)).unzip();
+                let score = change(before)?;
+                place.into_iter().for_each(|it| packed.remove(it));
+                score
             }
-            self.insert(place_of(member), member);
-        }
+            Layout::Large(large) => match large.index.get_mut(name) {
+                None => change(None)?,
+                Some(indexed) => {
+                    let before = indexed_score(indexed);
+                    let score = change(Some(before))?;
+                    indexed.copy_from_slice(&score.to_ne_bytes());
+                    large.order.remove((name, before));
+                    large.order.insert((name, score));
+                    return Some(score);
+                }
+            },
+        };
+        self.insert((name, score), seed);
         Some(score)
     }
 
+    /// For a name that is not there.
+    fn insert(&mut self, member: Scored<'_>, seed: u64) {
+        if !self.has_room_for(member.0) {
+            self.0 = Layout::Large(Large::of(self.iter(), seed));
+        }
+        match &mut self.0 {
+            Layout::Small(packed) => packed.insert(member),
+            Layout::Large(large) => large.insert(member),
+        }
+    }
+
     /// In the layout that it has.
-    #[inline]
     fn has_room_for(&self, name: &[u8]) -> bool {
         self.is_large() || self.len() < SMALL_MEMBERS && name.len() <= SMALL_NAME_BYTES
     }
 
     /// Says whether it was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let Some(score) = self.score(name) else { return false };
-        self.order.remove_one(place_of((name, score)));
-        if let Some(index) = &mut self.index {
-            index.write(name, None);
+        match &mut self.0 {
+            Layout::Small(packed) => packed.find(name).map(|it| packed.remove(it.1)).is_some(),
+            Layout::Large(large) => {
+                let Some(score) = large.index.get(name).map(indexed_score) else { return false };
+                large.order.remove((name, score));
+                large.index.write(name, None)
+            }
         }
-        true
     }
 
     /// For ranks that it has. The work is that of the members which go or of those which stay,
     /// whichever are fewer.
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        let Some(index) = &mut self.index else { return self.order.remove(ranks) };
-        if ranks.len() > self.order.len() / 2 {
-            self.order.remove(ranks);
-            *index = index_of(&self.order, index.seed());
-        } else {
-            self.order.walk(ranks.clone(), false).for_each(|it| _ = index.write(name_in(it), None));
-            self.order.remove(ranks);
+        match &mut self.0 {
+            Layout::Small(packed) => packed.remove_ranks(ranks),
+            Layout::Large(large) if ranks.len() > large.order.len() / 2 => {
+                let staying = [0..ranks.start, ranks.end..large.order.len()];
+                let members = staying.into_iter().flat_map(|it| large.order.walk(it, false));
+                *large = Large::of(members, large.index.seed());
+            }
+            Layout::Large(large) => {
+                let Large { order, index } = &mut **large;
+                order.walk(ranks.clone(), false).for_each(|(name, _)| _ = index.write(name, None));
+                ranks.rev().for_each(|rank| order.remove_nth(rank));
+            }
         }
-    }
-
-    fn seed(&self) -> Option<u64> {
-        self.index.as_ref().map(|it| it.seed())
     }
 }
 
@@ -301,19 +266,33 @@ impl Structure for SortedSet {
 
     #[inline]
     fn len(&self) -> usize {
-        self.order.len()
+        match &self.0 {
+            Layout::Small(packed) => packed.len(),
+            Layout::Large(large) => large.order.len(),
+        }
     }
 
     #[inline]
     fn bytes(&self) -> usize {
-        self.order.bytes() + self.index.as_ref().map_or(0, |it| it.bytes())
+        match &self.0 {
+            Layout::Small(packed) => packed.bytes() + 2 * packed.len(),
+            // The order takes about as much as the index.
+            Layout::Large(large) => 2 * large.index.bytes(),
+        }
     }
 
     /// Each part has 0, or 1 and the index's seed, and then items in their order.
     fn export(&self, from: Bookmark, out: &mut Vec<u8>, enough: usize) -> Option<Bookmark> {
         out.push(self.is_large().into());
         self.seed().into_iter().for_each(|seed| out.put_u64(seed));
-        self.order.export(from, out, enough)
+        let first = from.0[0];
+        for (rank, member) in (first..).zip(self.walk(first..self.len(), false)) {
+            if rank > first && out.len() >= enough {
+                return Some(Bookmark([rank, 0, 0]));
+            }
+            put_item(member, out);
+        }
+        None
     }
 
     fn import(&mut self, part: &[u8]) -> Result<(), Malformed> {
@@ -324,21 +303,22 @@ impl Structure for SortedSet {
             _ => return Err(Malformed),
         };
         if self.is_empty() {
-            self.index = seed.map(|seed| index_of(&self.order, seed));
+            *self = seed.map_or_else(Self::default, |it| Self(Layout::Large(Large::of([], it))));
         } else if seed != self.seed() {
             return Err(Malformed);
         }
-        let last = self.order.last().map(<[u8]>::to_vec);
-        let mut last = last.as_deref().map(unpack);
+        let last = self.nth(self.len().saturating_sub(1)).map(|it| (it.0.to_vec(), it.1));
+        let mut last = last.as_ref().map(|(name, score)| (&name[..], *score));
         while !reader.is_empty() {
-            let item = reader.bytes()?;
-            let is_whole = item.first().is_some_and(|&it| usize::from(it) < item.len().min(9));
-            let member @ (name, score) = is_whole.then(|| unpack(item)).ok_or(Malformed)?;
-            let is_next = !score.is_nan() && last.is_none_or(|last| precedes(last, member));
+            let member @ (name, _) = read_item(&mut reader)?;
+            let is_next = last.is_none_or(|last| precedes(last, member));
             if !is_next || !self.has_room_for(name) || self.score(name).is_some() {
                 return Err(Malformed);
             }
-            self.insert(self.len(), member);
+            match &mut self.0 {
+                Layout::Small(packed) => packed.push(member),
+                Layout::Large(large) => large.insert(member),
+            }
             last = Some(member);
         }
         Ok(())

@@ -361,13 +361,11 @@ impl<'a> Iterator for Walk<'a> {
 impl Drop for Tree {
     fn drop(&mut self) {
         if self.len() > FREED_AT_ONCE {
-            let mut left = vec![std::mem::take(&mut self.root)];
-            trash::discard(std::iter::from_fn(move || {
-                if let Some(Node::Branch(children)) = Rc::into_inner(left.pop()?.node) {
-                    left.extend(children);
+            trash::discard_tree(std::mem::take(&mut self.root).node, |node, left| {
+                if let Node::Branch(children) = node {
+                    left.extend(children.into_iter().map(|it| it.node));
                 }
-                Some(())
-            }));
+            });
         }
     }
 }

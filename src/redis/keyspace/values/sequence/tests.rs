@@ -1,6 +1,6 @@
 use super::*;
 
-fn leaves(node: &Node<()>) -> usize {
+fn leaves(node: &Node) -> usize {
     match node {
         Node::Leaf(_) => 1,
         Node::Branch(children) => children.iter().map(|it| leaves(&it.node)).sum(),
@@ -11,7 +11,7 @@ fn leaves(node: &Node<()>) -> usize {
 fn it_behaves_as_a_vector_and_leaves_its_copies_alone() {
     let mut random = fastrand::Rng::with_seed(1);
     for (steps, longest) in [(40, 3), (3000, 9000), (30_000, 12)] {
-        let (mut sequence, mut plain) = (<Sequence>::default(), Vec::<Vec<u8>>::new());
+        let (mut sequence, mut plain) = (Sequence::default(), Vec::<Vec<u8>>::new());
         for share_inserted in [1.0, 0.6, 0.9, 0.1] {
             let (copy, before) = (sequence.clone(), plain.clone());
             for _ in 0..steps {
@@ -37,7 +37,7 @@ fn it_behaves_as_a_vector_and_leaves_its_copies_alone() {
                 assert!(sequence.walk(range.clone(), true).eq(plain[range].iter().rev()));
             }
 
-            let (mut restored, mut next) = (<Sequence>::default(), Some(Bookmark::default()));
+            let (mut restored, mut next) = (Sequence::default(), Some(Bookmark::default()));
             while let Some(from) = next {
                 let mut part = Vec::new();
                 next = sequence.export(from, &mut part, 500);
@@ -50,7 +50,7 @@ fn it_behaves_as_a_vector_and_leaves_its_copies_alone() {
 
 #[test]
 fn a_search_looks_at_few_items() {
-    let mut sequence = <Sequence>::default();
+    let mut sequence = Sequence::default();
     (0..300_000u32).for_each(|it| sequence.push(&[&(2 * it).to_be_bytes()]));
     for sought in (0..600_010u32).step_by(9973) {
         let looks = std::cell::Cell::new(0);
@@ -62,7 +62,7 @@ fn a_search_looks_at_few_items() {
 
 #[test]
 fn leaves_stay_full_at_either_end_and_are_joined_when_sparse() {
-    let mut sequence = <Sequence>::default();
+    let mut sequence = Sequence::default();
     (0..64_000).for_each(|it| sequence.insert(if it % 2 == 0 { 0 } else { it }, &[b"item"]));
     assert!(leaves(&sequence.root) <= 1001);
     let mut random = fastrand::Rng::with_seed(1);
