@@ -5,6 +5,8 @@
 pub fn is_same(one: &[u8], other: &[u8]) -> bool {
     one.len() == other.len()
         && match one.len() {
+            // On an empty `Vec`, which points at no page, `memcmp` can take a hundred times as long.
+            0 => true,
             4..8 => have_same_ends::<4>(one, other),
             8..=16 => have_same_ends::<8>(one, other),
             17..=32 => have_same_ends::<16>(one, other),

@@ -66,7 +66,7 @@ impl<S: Service> Opener<S> {
         Ok((replica, Some(journal)))
     }
 
-    pub async fn load_all(&self) -> anyhow::Result<Vec<Shard<S>>> {
+    pub async fn load_all(&self) -> anyhow::Result<Vec<Box<Shard<S>>>> {
         let (shared, station) = (&self.executor.shared, self.executor.shared.station.get());
         let (layout, mut shards) = (&station.layout, Vec::new());
         let ids = layout.shards_of(self.executor.index);
@@ -116,7 +116,7 @@ impl<S: Service> Opener<S> {
         &self,
         station: &Station<S>,
         (id, port): (ShardId, Rc<Port<S::Machine>>),
-    ) -> anyhow::Result<Option<Shard<S>>> {
+    ) -> anyhow::Result<Option<Box<Shard<S>>>> {
         let (shared, started) = (&self.executor.shared, Instant::now());
         let (mut inheriting, mut opened) = (pin!(self.inherit(station, id)), None);
         let (mut waiting, mut links, mut alarm) = (VecDeque::new(), Vec::new(), Alarm::default());

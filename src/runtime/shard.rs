@@ -55,8 +55,8 @@ impl<S: Service> Shard<S> {
         (id, port): (ShardId, Rc<Port<S::Machine>>),
         (replica, journal): Opened<S::Machine>,
         started: Instant,
-    ) -> Self {
-        let mut shard = Self {
+    ) -> Box<Self> {
+        let mut shard = Box::new(Self {
             executor,
             id,
             layout: Arc::clone(&station.layout),
@@ -71,14 +71,15 @@ impl<S: Service> Shard<S> {
             alarm: Alarm::default(),
             reporter: Reporter::new(id, started),
             footing: None,
-        };
+        });
         shard.take_seat();
         shard.take_outlook();
         shard.tell_steward();
         shard
     }
 
-    pub async fn run(mut self) {
+    /// A shard is boxed because a task's stack frame is probed page by page at every turn.
+    pub async fn run(mut self: Box<Self>) {
         let shared = Arc::clone(&self.executor.shared);
         let mut outcome = std::future::poll_fn(|cx| match self.turn(cx) {
             Ok(()) if !shared.is_stopping() && !self.is_replaced() => Poll::Pending,
@@ -105,7 +106,8 @@ impl<S: Service> Shard<S> {
     }
 
     /// Sends its operations back to be routed anew, and its state on to the new shards.
-    fn make_way(mut self) {
+    #[inline(never)]
+    fn make_way(mut self: Box<Self>) {
         self.take_mail(&Context::from_waker(std::task::Waker::noop()));
         self.replica.dismiss_requests(Failure::Resharded);
         self.deliver_completions(Instant::now());

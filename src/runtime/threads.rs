@@ -13,6 +13,8 @@ use std::sync::mpsc::SyncSender;
 use std::task::Poll;
 use std::thread::JoinHandle;
 
+use futures_lite::FutureExt;
+
 use super::disk::Workers;
 use super::executor::Executor;
 use super::linking;
@@ -49,7 +51,8 @@ impl<S: Service> Thread<S> {
         // Each shard's task holds it.
         let opener = Rc::new(Opener { executor: Rc::clone(&self.executor), workers });
         if loaded.is_some() {
-            for shard in opener.load_all().await? {
+            // Boxed, or its large stack frame would be probed at every turn of the executor.
+            for shard in opener.load_all().boxed_local().await? {
                 let running = Rc::clone(&opener);
                 reactor::spawn(Stage::Batching, async move {
                     shard.run().await;
@@ -111,7 +114,7 @@ fn build_shards<S: Service>(opener: &Rc<Opener<S>>) {
         let (opener, station) = (Rc::clone(opener), executor.shared.station.get());
         let port = executor.open_port(layout.folder, id);
         reactor::spawn(Stage::Batching, async move {
-            match opener.build(&station, (id, port)).await {
+            match opener.build(&station, (id, port)).boxed_local().await {
                 Ok(Some(shard)) => shard.run().await,
                 Ok(None) => {}
                 Err(error) => opener.executor.shared.fail(error),

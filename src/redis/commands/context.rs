@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
+use crate::base::bytes::is_same;
 use crate::config::{Limits, Secret};
 use crate::redis::keyspace::{Db, Version};
 use crate::redis::lobby::{Card, Details, Lobby, Subscriptions};
@@ -116,7 +117,7 @@ impl Client {
     pub fn update_card(&self, now: Duration, more: impl FnOnce(&mut Details)) {
         let (mut details, Preferences { name, protocol, db }) =
             (self.card.details(), &self.preferences);
-        if details.name != *name {
+        if !is_same(&details.name, name) {
             details.name.clone_from(name);
         }
         (details.active, details.db, details.protocol) = (now, *db, *protocol);
