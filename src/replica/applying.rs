@@ -25,9 +25,13 @@ impl<M: StateMachine, T> Replica<M, T> {
         true
     }
 
+    pub(super) fn has_taken_learned(&self) -> bool {
+        self.learner.cuts.learned() == self.gla.learned()
+    }
+
     /// Shows the learner the learned set, if that is new.
     fn take_learned(&mut self) -> bool {
-        if !self.has_machine || self.learner.cuts.learned() == self.gla.learned() {
+        if !self.has_machine || self.has_taken_learned() {
             return false;
         }
         self.clocks.on_learned(self.gla.seq(), self.settings.replicas, self.now);
@@ -60,7 +64,11 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     /// Whether this `advance` should leave its work to a later one. It never says so for over a tick.
     pub(super) fn puts_off_applying(&mut self) -> bool {
-        let (has_much, now_ms) = (self.has_much_to_apply(), self.now.monotonic_ms);
+        let is_bulky = self.holds_much();
+        if is_bulky {
+            self.take_learned();
+        }
+        let (has_much, now_ms) = (is_bulky && self.learner.cuts.has_next(), self.now.monotonic_ms);
         self.put_off_until_ms = match self.put_off_until_ms {
             _ if !has_much => None,
             None => self.goes_ahead().then_some(now_ms + TICK_MS),
@@ -69,12 +77,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         self.put_off_until_ms.is_some()
     }
 
-    fn has_much_to_apply(&mut self) -> bool {
-        let is_bulky = self.payloads.unapplied_bytes() >= self.settings.bulk_bytes;
-        is_bulky && self.is_serving() && !self.is_sealed() && {
-            self.take_learned();
-            self.learner.cuts.has_next()
-        }
+    fn holds_much(&self) -> bool {
+        self.payloads.unapplied_bytes() >= self.settings.bulk_bytes
+            && self.is_serving()
+            && !self.is_sealed()
     }
 
     /// Proposes what needs nothing applied, and says whether there is anything to send or write.
@@ -83,7 +89,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         if !self.learner.cuts.holds_ordered() {
             return self.owes_a_status();
         }
-        self.order_arrivals();
+        self.order_arrivals(self.cluster_time());
         if self.awaits_cut() {
             self.mark();
         }

@@ -383,8 +383,7 @@ impl<M: StateMachine, T> Replica<M, T> {
         let own_question = self.settings.is_guest().then_some(self.visit.question);
         let latest =
             if self.has_machine { self.learner.standing.digest } else { Digest::default() };
-        let is_taken = self.learner.cuts.learned() == self.gla.learned();
-        let learned_ms = if is_taken { self.clocks.learned_ms() } else { 0 };
+        let learned_ms = if self.has_taken_learned() { self.clocks.learned_ms() } else { 0 };
         let digests = [latest, self.audit.confirmed()];
         let status = Status {
             incarnations: self.formation.incarnations().map(Incarnation::bits),

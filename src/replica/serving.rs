@@ -107,13 +107,12 @@ impl<M: StateMachine, T> Replica<M, T> {
         while let Some((_, pending)) = self.requests.waiting.pop_front_if(|(id, _)| *id <= passed) {
             self.run_on_learned(pending, time);
         }
-        self.order_arrivals();
+        self.order_arrivals(time);
     }
 
     /// Takes in the ordered updates, which look at no state until their cut, and closes the batches.
-    pub(super) fn order_arrivals(&mut self) {
+    pub(super) fn order_arrivals(&mut self, time: ClusterTime) {
         if !self.requests.unheard.is_empty() && self.may_order() {
-            let time = self.cluster_time();
             while let Some(pending) = self.requests.unheard.pop_front() {
                 self.run_if_room(pending, time);
             }
@@ -130,7 +129,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             && !self.downloads.is_running()
     }
 
-    fn cluster_time(&self) -> ClusterTime {
+    pub(super) fn cluster_time(&self) -> ClusterTime {
         self.clocks.read(self.settings.replicas, self.barriers.majority_clock_ms(), self.now)
     }
 
