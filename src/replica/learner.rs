@@ -14,7 +14,7 @@ use crate::base::codec::{Malformed, Put, Reader};
 use crate::base::rules::Rule;
 use crate::lattice::{CommandId, CommandSet, Seq, Stamp};
 
-/// How many effects the machine is shown ahead of applying them.
+/// How many effects or commands the machine is shown ahead of their turn.
 const GROUP: usize = 32;
 /// From this size on, an effect that has a batch to itself is worth keeping where it is.
 const LARGE_BYTES: usize = 128 << 10;
@@ -222,7 +222,7 @@ impl<M: StateMachine> Learner<M> {
             self.standing.digest.cuts += 1;
         }
         for &id in &stretch.ordered {
-            let (terms, commands) = match payloads.content(id) {
+            let (terms, mut commands) = match payloads.content(id) {
                 Some(Content::Ordered { terms, commands }) if !is_void => (terms, commands),
                 Some(Content::Decree(mut text)) => {
                     Docket::read(&mut text).into_iter().for_each(|it| self.docket.enact(it));
@@ -239,9 +239,16 @@ impl<M: StateMachine> Learner<M> {
             }
             // Its origin may not have caught up, and a level never goes back.
             let terms = Terms { level: self.standing.level, ..terms };
-            for (index, command) in commands.enumerate() {
-                let turn = &mut Turn::new(&mut self.standing, (id, index), terms, time_ms);
-                self.machine.execute(command, turn, author.update(id, index));
+            let (mut group, mut index) = ([&[][..]; GROUP], 0);
+            while let count @ 1.. =
+                group.iter_mut().zip(&mut commands).map(|(to, it)| *to = it).count()
+            {
+                self.machine.prefetch_commands(&group[..count]);
+                for command in &group[..count] {
+                    let turn = &mut Turn::new(&mut self.standing, (id, index), terms, time_ms);
+                    self.machine.execute(command, turn, author.update(id, index));
+                    index += 1;
+                }
             }
         }
         #[cfg(feature = "internals")]

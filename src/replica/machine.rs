@@ -60,6 +60,12 @@ pub trait StateMachine: 'static {
         let _ = effects;
     }
 
+    /// As `prefetch`, for ordered commands. Not part of the API.
+    #[doc(hidden)]
+    fn prefetch_commands(&self, commands: &[&[u8]]) {
+        let _ = commands;
+    }
+
     /// Whether an update is to be encoded and executed, instead of prepared. The answer must not
     /// depend on the state. It is asked again after a `prepare` that yields nothing.
     fn is_ordered(&self, update: &Self::Update) -> bool {

@@ -99,7 +99,7 @@ impl Operation {
     }
 
     /// Runs a write, unless its transaction was aborted, and appends any reply.
-    #[inline]
+    #[inline(always)]
     pub(super) fn run(
         &self,
         framing: Framing,
@@ -115,7 +115,7 @@ impl Operation {
 }
 
 /// Runs a write, alone or for a script, and appends its reply.
-#[inline]
+#[inline(always)]
 pub fn run(execute: Execute, args: Args<'_>, keys: &mut Editor<'_, '_>, reply: &mut Replies<'_>) {
     keys.stamp = keys.turn.next_stamp();
     let (start, own) = (reply.out.len(), Replies { out: reply.out, protocol: reply.protocol });

@@ -35,42 +35,83 @@ pub fn split(job: &[u8]) -> (Terms, &[u8]) {
     Terms::read(&mut reader).map_or((Terms::default(), &[]), |terms| (terms, reader.0))
 }
 
-/// Visits the writes, up to the first that is malformed or unknown. `spans` is scratch.
+/// The first argument of each write to the first database, which is mostly its key.
 #[inline]
-pub fn each_order(
-    job: &[u8],
-    lookup: Lookup,
-    spans: &mut Vec<Span>,
-    mut visit: impl FnMut(&'static Operation, Framing, Args<'_>),
-) {
+pub fn likely_keys(job: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut reader = Reader(split(job).1);
-    let mut last: Option<(&'static Operation, u32)> = None;
-    let mut next = || {
-        let (flags, name, count) = (reader.u8().ok()?, reader.bytes().ok()?, reader.u32().ok()?);
-        spans.clear();
-        for _ in 0..count {
-            let length = reader.bytes().ok()?.len();
-            spans.push(Span::new(job.len() - reader.0.len() - length, length));
-        }
-        let own = || {
-            [Operation::GUARD, Operation::TIDY, Operation::MOMENT]
-                .into_iter()
-                .find(|it| it.name.as_bytes() == name)
-        };
-        let db = Db::new(flags & !(QUEUED | RETRY | FULL | RESP3))?;
-        let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
-        let [is_queued, is_retry, is_full] = [QUEUED, RETRY, FULL].map(|bit| flags & bit != 0);
-        // A pipeline mostly repeats one command.
-        last = last.filter(|&(op, known)| known == count && is_same(op.name.as_bytes(), name));
-        last = last.or_else(|| Some((lookup(name, spans.len()).or_else(own)?, count)));
-        let (op, _) = last?;
-        visit(
-            op,
-            Framing { db, protocol, is_queued, is_retry, is_full, ..Framing::default() },
-            Args { bytes: job, spans },
-        );
-        Some(())
+    let next = move || {
+        let (flags, _, count) = read_head(&mut reader)?;
+        let first =
+            (0..count).try_fold(None, |first, _| Some(first.or(Some(reader.bytes().ok()?))))?;
+        Some(first.filter(|_| database_in(flags) == Some(Db::FIRST)))
     };
-    while next().is_some() {}
-    spans.shrink_to(1024);
+    std::iter::from_fn(next).flatten()
+}
+
+/// A write's flags, its name and the number of its arguments.
+#[inline(always)]
+fn read_head<'a>(reader: &mut Reader<'a>) -> Option<(u8, &'a [u8], u32)> {
+    Some((reader.u8().ok()?, reader.bytes().ok()?, reader.u32().ok()?))
+}
+
+#[inline(always)]
+fn database_in(flags: u8) -> Option<Db> {
+    Db::new(flags & !(QUEUED | RETRY | FULL | RESP3))
+}
+
+pub struct OrderReader {
+    pub lookup: Lookup,
+    spans: Vec<Span>,
+    /// With its number of arguments. Clients mostly repeat one command.
+    last: Option<(&'static Operation, u32)>,
+}
+
+impl OrderReader {
+    pub fn new(lookup: Lookup) -> Self {
+        Self { lookup, spans: Vec::new(), last: None }
+    }
+
+    #[inline(always)]
+    fn operation(&mut self, name: &[u8], count: u32) -> Option<&'static Operation> {
+        if let Some((op, known)) = self.last
+            && known == count
+            && is_same(op.name.as_bytes(), name)
+        {
+            return Some(op);
+        }
+        let own = [Operation::GUARD, Operation::TIDY, Operation::MOMENT];
+        let own = || own.into_iter().find(|it| it.name.as_bytes() == name);
+        let op = (self.lookup)(name, count as usize).or_else(own)?;
+        self.last = Some((op, count));
+        Some(op)
+    }
+
+    /// Visits a job's writes, up to the first that is malformed or unknown.
+    #[inline]
+    pub fn each(
+        &mut self,
+        job: &[u8],
+        mut visit: impl FnMut(&'static Operation, Framing, Args<'_>),
+    ) {
+        let mut reader = Reader(split(job).1);
+        let mut next = || {
+            let (flags, name, count) = read_head(&mut reader)?;
+            self.spans.clear();
+            for _ in 0..count {
+                let length = reader.bytes().ok()?.len();
+                self.spans.push(Span::new(job.len() - reader.0.len() - length, length));
+            }
+            let (db, op) = (database_in(flags)?, self.operation(name, count)?);
+            let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
+            let [is_queued, is_retry, is_full] = [QUEUED, RETRY, FULL].map(|bit| flags & bit != 0);
+            visit(
+                op,
+                Framing { db, protocol, is_queued, is_retry, is_full, ..Framing::default() },
+                Args { bytes: job, spans: &self.spans },
+            );
+            Some(())
+        };
+        while next().is_some() {}
+        self.spans.shrink_to(1024);
+    }
 }

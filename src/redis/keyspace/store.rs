@@ -11,20 +11,21 @@ use super::edit::Editor;
 use super::effect::Effect;
 use super::job::Job;
 use super::operation::{Framing, Operation, Scope};
-use super::orders::{self, Lookup};
+use super::orders::{self, Lookup, OrderReader};
 use super::record::Value;
 use super::restore;
 use super::snapshot::Chunks;
 use super::split::split;
-use super::table::Table;
+use super::table::{PREFETCHED, Table};
 use crate::lattice::{ShardId, Stamp};
-use crate::redis::resp::Span;
 use crate::replica::{Batch, Effects, Parts, Reach, Shards, Snapshot, StateMachine, Turn, Upkeep};
 use crate::storage::{ReadError, backup};
 
 /// A fence makes the plain writes under way start again, so a few tombstones wait this long.
 const FENCE_INTERVAL_MS: u64 = 1000;
 const MANY_TOMBSTONES: usize = 100_000;
+/// More of a pipeline's keys could leave the cache again before their turn.
+const PREFETCHED_PER_JOB: usize = 128;
 const KEPT_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,11 +38,10 @@ pub struct Census {
 
 pub struct Store {
     data: Data,
-    lookup: Lookup,
     /// The last fence, and since when tombstones have waited for the next.
     untidy_since: Option<(Stamp, u64)>,
     /// For the ordered commands of other replicas' clients.
-    spans: Vec<Span>,
+    orders: OrderReader,
     unheard_replies: Vec<u8>,
     /// It came from a snapshot, and the shard's audience has yet to learn of that.
     is_fresh_copy: Cell<bool>,
@@ -60,13 +60,12 @@ impl Deref for Store {
 impl Store {
     /// `hash_seed` should be the same on all replicas, and unknown to clients.
     pub fn new(hash_seed: u64, lookup: Lookup) -> Self {
-        let (spans, unheard_replies) = Default::default();
+        let (orders, unheard_replies) = (OrderReader::new(lookup), Vec::new());
         let (data, is_fresh_copy) = (Data::new(hash_seed), Cell::new(false));
         Self {
             data,
-            lookup,
             untidy_since: None,
-            spans,
+            orders,
             unheard_replies,
             is_fresh_copy,
             has_taken_effects: false,
@@ -82,7 +81,7 @@ impl Store {
     /// Makes it run other commands than the rest of its cluster.
     #[cfg(feature = "internals")]
     pub fn looking_up(self, lookup: Lookup) -> Self {
-        Self { lookup, ..self }
+        Self { orders: OrderReader::new(lookup), ..self }
     }
 
     /// Before anything is served. Subscribers must not get later messages without the earlier ones.
@@ -104,7 +103,7 @@ impl Store {
         if let Some(job) = job {
             return job.execute(editor);
         }
-        orders::each_order(command, self.lookup, &mut self.spans, |op, framing, args| {
+        self.orders.each(command, |op, framing, args| {
             op.run(framing, args, editor, &mut self.unheard_replies);
             self.unheard_replies.clear();
         });
@@ -167,11 +166,24 @@ impl StateMachine for Store {
     }
 
     fn prefetch(&self, effects: &[&[u8]]) {
+        let table = self.table(Db::FIRST);
+        if effects.len() == 1 || effects.len() >= PREFETCHED && table.fits_the_cache() {
+            return;
+        }
         let keys = effects.iter().filter_map(|effect| match Effect::read(effect) {
             Ok(Effect::Write { db: Db::FIRST, key, .. }) => Some(key),
             _ => None,
         });
-        self.table(Db::FIRST).prefetch(self.hasher, keys);
+        table.prefetch(self.hasher, keys);
+    }
+
+    fn prefetch_commands(&self, jobs: &[&[u8]]) {
+        let table = self.table(Db::FIRST);
+        let per_job = if table.fits_the_cache() { 1 } else { PREFETCHED_PER_JOB };
+        if jobs.len() * per_job > 1 {
+            let keys = jobs.iter().flat_map(|job| orders::likely_keys(job).take(per_job));
+            table.prefetch(self.hasher, keys);
+        }
     }
 
     #[inline]
@@ -217,7 +229,7 @@ impl StateMachine for Store {
     }
 
     fn reach_of_command(&self, command: &[u8], reach: &mut Reach) {
-        orders::each_order(command, self.lookup, &mut Vec::new(), |op, _, args| {
+        OrderReader::new(self.orders.lookup).each(command, |op, _, args| {
             let is_counter =
                 |key| Db::all().any(|db| matches!(self.find(db, key).value, Value::Counter(_)));
             if op.scope != Scope::Named {

@@ -59,7 +59,7 @@ impl<'a> Args<'a> {
 
     /// The bytes from the first to the last, and where each lies if those begin at `start`. They
     /// must be in the order of the buffer, as a parser leaves them.
-    #[inline]
+    #[inline(always)]
     pub fn moved_to(self, start: usize) -> (&'a [u8], impl Iterator<Item = Span>) {
         let from = self.spans.first().map_or(0, |it| it.start);
         let to = self.spans.last().map_or(0, |it| it.start + it.length);

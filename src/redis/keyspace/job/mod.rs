@@ -102,7 +102,7 @@ impl Job {
     pub fn push_parsed(&mut self, op: &'static Operation, framing: Framing, args: Args<'_>) {
         self.begin_command(op, framing, args.len());
         let (bytes, spans) = args.moved_to(self.bytes.len());
-        self.spans.extend(spans);
+        spans.for_each(|span| self.spans.push(span));
         self.bytes.extend_from_slice(bytes);
     }
 
