@@ -134,6 +134,11 @@ impl Gla {
         self.pace.is_slow()
     }
 
+    /// See [`Pace::favourite`].
+    pub fn favour(&mut self, peer: Option<ReplicaIndex>) {
+        self.pace.favourite = peer;
+    }
+
     pub fn is_idle(&self) -> bool {
         !self.is_proposing() && !self.has_buffered() && self.learned.contains(self.accepted())
     }

@@ -4,7 +4,7 @@
 //! voted first last time is asked, and a vote goes only to who asked. When they take several ticks,
 //! the cost is in the waiting, and everything goes to everyone at once. Only speed depends on this.
 
-use crate::lattice::ReplicaSet;
+use crate::lattice::{ReplicaIndex, ReplicaSet};
 
 /// Two sequences that take this many ticks between them are slow.
 const SLOW_TICKS: u8 = 3;
@@ -15,11 +15,13 @@ pub struct Pace {
     ticks: [u8; 2],
     /// Absent after each tick, so that the others get their chance to be quicker.
     quickest: Option<ReplicaSet>,
+    /// Of three replicas, the one to ask first even if the other is quicker.
+    pub favourite: Option<ReplicaIndex>,
 }
 
 impl Default for Pace {
     fn default() -> Self {
-        Self { ticks: [SLOW_TICKS, 0], quickest: None }
+        Self { ticks: [SLOW_TICKS, 0], quickest: None, favourite: None }
     }
 }
 
@@ -29,7 +31,11 @@ impl Pace {
     }
 
     pub fn first_to_ask(&self, peers: ReplicaSet) -> ReplicaSet {
-        self.quickest.filter(|_| !self.is_slow()).unwrap_or(peers)
+        self.favourite
+            .map(ReplicaSet::of)
+            .or(self.quickest)
+            .filter(|_| !self.is_slow())
+            .unwrap_or(peers)
     }
 
     pub fn on_tick(&mut self) {

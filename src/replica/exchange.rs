@@ -98,9 +98,12 @@ impl<M: StateMachine, T> Replica<M, T> {
                 let id =
                     CommandId { origin: Origin(origin.to_native()), counter: counter.to_native() };
                 self.fetching.on_payload(from, id, &mut self.peers[from], now.monotonic_ms);
+                if id.origin.replica() == from {
+                    self.peers[from].asked_ms = now.monotonic_ms;
+                }
                 if self.admits_payload(id, batch)? {
                     if let Ok(Content::Ordered { .. }) = Content::of(batch) {
-                        self.marker.on_peer_ordering(now.monotonic_ms);
+                        self.marker.on_peer_ordering(id.origin.replica(), now.monotonic_ms);
                     }
                     let start = batch.as_ptr().addr() - body.as_ptr().addr();
                     let place = start..start + batch.len();
@@ -215,8 +218,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         if voting && BarrierId(status.barrier.into()) > peer.barrier_to_answer {
             peer.barrier_to_answer = BarrierId(status.barrier.into());
             (peer.status_is_due, peer.asked_ms) = (true, self.now.monotonic_ms);
-        } else if ballot.wants_vote {
-            peer.asked_ms = self.now.monotonic_ms;
+        }
+        if ballot.wants_vote {
+            self.marker.on_asked(from);
         }
         let [latest, confirmed] =
             status.digests.map(|[cuts, value]| Digest { cuts: cuts.into(), value: value.into() });

@@ -5,9 +5,12 @@
 //! two which hear only a third do not duel.
 //!
 //! A busy replica that alone has ordered commands also claims. Its cuts then share agreements, and
-//! syncs, with its batches.
+//! syncs, with its batches. But where a [partner](super::partner) does better, that claims from it,
+//! and it claims back once the partner's cuts come slowly.
 
 use super::formation::CrashVector;
+use super::partner::Partnering;
+use super::settings::Settings;
 use crate::agreement::cuts::{Cuts, Mark, Rank};
 use crate::lattice::{CommandId, Origin, ReplicaIndex, ReplicaSet};
 
@@ -32,7 +35,6 @@ pub struct Company<'a> {
     pub now_ms: u64,
 }
 
-#[derive(Default)]
 pub struct Marker {
     last: Option<CommandId>,
     /// When `last` was proposed, until it is learned.
@@ -50,14 +52,59 @@ pub struct Marker {
     /// When a peer's ordered batch last came, or we last marked.
     alone_since_ms: u64,
     defers_until_ms: u64,
+    partnering: Partnering,
+    /// The marking was ours until a partner took it.
+    has_lent: bool,
 }
 
 impl Marker {
-    pub fn on_link_lost(&mut self, peer: ReplicaIndex) {
-        self.has_lost_author |= self.highest.is_some_and(|it| it.id.origin.replica() == peer);
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            last: None,
+            proposed_ms: None,
+            is_contending: false,
+            highest: None,
+            waiting_since_ms: None,
+            has_lost_author: false,
+            agreement_ms: 0,
+            overtaken: 0,
+            forgiven_ms: 0,
+            alone_since_ms: 0,
+            defers_until_ms: 0,
+            partnering: Partnering::new(settings),
+            has_lent: false,
+        }
     }
 
-    pub fn on_peer_ordering(&mut self, now_ms: u64) {
+    fn author(&self) -> Option<ReplicaIndex> {
+        self.highest.map(|it| it.id.origin.replica())
+    }
+
+    /// The peer to ask for votes first.
+    pub fn partner(&self) -> Option<ReplicaIndex> {
+        self.partnering.partner(self.author()?)
+    }
+
+    pub fn serves_a_partner(&self) -> bool {
+        self.partner().is_some_and(|it| Some(it) != self.author())
+    }
+
+    pub fn on_asked(&mut self, by: ReplicaIndex) {
+        if self.author() == Some(by) {
+            self.partnering.on_asked_by_marker();
+        }
+    }
+
+    pub fn on_link_lost(&mut self, peer: ReplicaIndex) {
+        self.has_lost_author |= self.author() == Some(peer);
+    }
+
+    pub fn on_own_ordering(&mut self, me: ReplicaIndex) {
+        self.partnering.on_ordering(me);
+    }
+
+    pub fn on_peer_ordering(&mut self, peer: ReplicaIndex, now_ms: u64) {
+        self.partnering.on_ordering(peer);
         self.alone_since_ms = now_ms;
     }
 
@@ -69,10 +116,13 @@ impl Marker {
     pub fn next(&mut self, cuts: &Cuts, company: Company<'_>) -> Option<Mark> {
         self.observe(cuts, company);
         let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
-        let is_alone = company.is_busy
+        let held_ms = self.waiting_since_ms.map_or(0, |it| company.now_ms.saturating_sub(it));
+        let is_alone = (company.is_busy || self.has_lent)
+            && self.partnering.is_better_alone(held_ms)
             && company.now_ms >= self.defers_until_ms.max(self.alone_since_ms + ALONE_MS);
         let is_impatient = self.waiting_since_ms.is_some_and(is_due);
-        let mark = cuts.next_mark(company.me, self.last, is_alone || is_impatient)?;
+        let relieves = self.author().is_some_and(|it| self.partnering.should_relieve(it));
+        let mark = cuts.next_mark(company.me, self.last, is_alone || is_impatient || relieves)?;
         if mark.cut.is_none() {
             self.is_contending = is_impatient;
         }
@@ -84,11 +134,14 @@ impl Marker {
         let (highest, author) = (cuts.highest_mark(), |rank: Option<Rank>| Some(rank?.id.origin));
         let is_last_learned = self.last.is_some_and(|id| cuts.learned().has(id));
         let mut took_since_ms = self.proposed_ms.take_if(|_| is_last_learned);
+        self.partnering.pass_time(now_ms);
         if highest != self.highest {
             let is_same_author = author(highest) == author(self.highest);
             if !is_same_author && author(self.highest) == Some(me) {
                 self.defers_until_ms = now_ms + DEFERENCE_MS;
+                self.has_lent = self.partnering.is_brisk_origin();
             }
+            self.partnering.on_mark(!is_same_author);
             took_since_ms = took_since_ms.or(self.waiting_since_ms.filter(|_| is_same_author));
             (self.highest, self.waiting_since_ms, self.has_lost_author) = (highest, None, false);
         }

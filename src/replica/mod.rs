@@ -28,6 +28,7 @@ mod marker;
 pub mod message;
 mod outbox;
 mod parked;
+mod partner;
 mod payloads;
 mod peers;
 mod persistence;
@@ -135,7 +136,7 @@ impl<M: StateMachine, T> Replica<M, T> {
             learner: Learner::new(new_machine()),
             has_machine: true,
             requests: Requests::new(&settings),
-            marker: Marker::default(),
+            marker: Marker::new(&settings),
             audit: Audit::new(settings),
             settings,
             new_machine,
@@ -214,7 +215,7 @@ impl<M: StateMachine, T> Replica<M, T> {
     }
 
     fn is_crowded(&self) -> bool {
-        self.requests.len() >= self.settings.crowd
+        self.requests.len() >= self.settings.crowd || self.marker.serves_a_partner()
     }
 
     fn advance_role(&mut self) {

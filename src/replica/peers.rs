@@ -32,7 +32,7 @@ pub struct Peer {
     pub status_is_due: bool,
     /// A cut has become final, which matters at once only to its clients.
     pub news_is_due: bool,
-    /// When it last asked for a barrier or a vote.
+    /// When it last asked for a barrier, or sent a batch of its own. It may propose without either.
     pub asked_ms: u64,
     /// The counter of our next batch to send it, and the size of those from there on.
     pub pushed: u64,

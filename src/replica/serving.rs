@@ -8,6 +8,7 @@ use super::clocks::ClusterTime;
 use super::machine::{Effects, StateMachine};
 use super::marker::Company;
 use super::requests::{Completion, Failure, Pending, Proposed, Request, SMALL_BYTES, Sequel};
+use super::settings::TICK_MS;
 use super::{Replica, payloads};
 use crate::base::codec::Put;
 use crate::base::rules::Rule;
@@ -292,6 +293,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn close_ordered(&mut self) {
         if !self.requests.ordered.open.is_empty() {
+            self.marker.on_own_ordering(self.settings.me);
             let batch = self.requests.ordered.close(self.requests.next_batch);
             self.requests.ordered.open = self.issue(batch);
         }
@@ -308,7 +310,10 @@ impl<M: StateMachine, T> Replica<M, T> {
         let is_busy =
             self.requests.ordered.proposed.len() >= self.settings.crowd && !self.gla.is_slow();
         let company = Company { me, heard, incarnations, is_busy, now_ms };
-        let Some(mut mark) = self.marker.next(cuts, company) else { return };
+        let mark = self.marker.next(cuts, company);
+        let has_just_spoken = |it: &_| now_ms <= self.peers[*it].status_ms + TICK_MS;
+        self.gla.favour(self.marker.partner().filter(has_just_spoken));
+        let Some(mut mark) = mark else { return };
         // A cut's tick must not be from before its commands were sent. Another claim gets a new one.
         let learned_ms = self.clocks.learned_ms();
         mark.cut.take_if(|_| learned_ms == 0);

@@ -29,6 +29,8 @@ pub struct Settings {
     pub bystander_ms: u64,
     /// With this much to apply, a replica first sends what its peers wait for.
     pub bulk_bytes: usize,
+    /// For how long marks and votes are counted, to choose a partner.
+    pub tally_ticks: u64,
 }
 
 impl Settings {
@@ -46,6 +48,7 @@ impl Settings {
             crowd: 8,
             bystander_ms: 1000,
             bulk_bytes: 8 << 10,
+            tally_ticks: 50,
         }
     }
 

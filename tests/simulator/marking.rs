@@ -176,6 +176,79 @@ fn a_busy_replica_takes_over_the_marking_only_if_no_other_orders_and_its_links_a
     }
 }
 
+/// Replica 0 marks at first, and replica 1 is a little nearer to it than replica 2.
+fn trio(has_disk: bool) -> World {
+    let mut world = serving(Plan { latency: 100..=100, max_lag: 0, ..Plan::healthy(3, has_disk) });
+    (0..2).for_each(|near| shape(&mut world, near, 2, 1 << 20, 100));
+    world.call(0, "INCR number");
+    world.run_for(1500 * MS);
+    assert_eq!(marker(&world, 0), 0);
+    world
+}
+
+fn run_increments(world: &mut World, nodes: &[usize], time: Micros) -> Traffic {
+    let mut traffic = increments(world, nodes);
+    drive(world, &mut [&mut traffic], time, |_| false);
+    traffic
+}
+
+fn last_wait(traffic: &Traffic) -> Micros {
+    traffic.answers.last().expect("some were answered").took
+}
+
+#[test]
+fn the_voter_of_a_lone_origin_takes_the_marking_where_that_saves_a_round_trip() {
+    for (has_disk, nodes, expected) in
+        [(false, &[0][..], 1), (false, &[0; 12], 1), (false, &[0, 0, 2], 0), (true, &[0; 12], 0)]
+    {
+        story(|| {
+            let mut world = trio(has_disk);
+            let before = claims(&world);
+            // Neither a steady load nor a pause in it makes the marking move again.
+            for _ in 0..2 {
+                let traffic = run_increments(&mut world, nodes, 600 * MS);
+                let moves = claims(&world) - before;
+                assert_eq!((marker(&world, 0), moves), (expected, expected as u64), "{nodes:?}");
+                assert!(nodes.len() > 1 || last_wait(&traffic) < 300, "{}", last_wait(&traffic));
+                world.run_for(2500 * MS);
+            }
+        });
+    }
+}
+
+#[test]
+fn partners_spare_the_third_replica() {
+    story(|| {
+        let mut world = trio(false);
+        run_increments(&mut world, &[0; 12], 1200 * MS);
+        let routes = [(1, 0), (0, 2), (1, 2)];
+        routes.into_iter().for_each(|(from, to)| world.route(from, to).writes = 0);
+        run_increments(&mut world, &[0; 12], 200 * MS);
+        let [between, others @ ..] = routes.map(|(from, to)| world.route(from, to).writes);
+        assert!(others.iter().all(|it| 3 * it < between), "{others:?} and {between}");
+    });
+}
+
+#[test]
+fn an_origin_leaves_a_partner_that_turns_slow_or_stops() {
+    for (clients, fault) in [1, 12].into_iter().flat_map(|it| [(it, 0), (it, 1), (it, 2)]) {
+        story(|| {
+            let mut world = trio(false);
+            run_increments(&mut world, &vec![0; clients], 2200 * MS);
+            assert_eq!(marker(&world, 0), 1);
+            match fault {
+                0 => [0, 2].into_iter().for_each(|it| shape(&mut world, 1, it, 1 << 20, 8 * MS)),
+                1 => world.nodes[1].paused_until = Micros::MAX / 2,
+                _ => world.stop(1, Death::Kill),
+            }
+            let traffic = run_increments(&mut world, &vec![0; clients], 900 * MS);
+            assert!(slowest(&traffic) < 150 * MS, "{} µs with fault {fault}", slowest(&traffic));
+            assert!(last_wait(&traffic) < 2 * MS, "{} µs with fault {fault}", last_wait(&traffic));
+            assert_eq!(marker(&world, 0), 2);
+        });
+    }
+}
+
 /// Kills or freezes the replica that marks, and says how long a command then takes at another.
 fn takeover_time(world: &mut World, is_killed: bool) -> Micros {
     let (victim, sent) = (marker(world, 0), world.now);

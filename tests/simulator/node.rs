@@ -213,6 +213,7 @@ impl World {
             crowd: plan.crowd,
             bystander_ms: plan.bystander_ms,
             bulk_bytes: plan.bulk_bytes,
+            tally_ticks: plan.tally_ticks,
             ..Settings::new(seat.me, seat.replicas, plan.has_disk, plan.request_timeout_ms)
                 .seated(seat)
         };

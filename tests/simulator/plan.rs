@@ -37,6 +37,7 @@ pub struct Plan {
     pub crowd: usize,
     pub bystander_ms: u64,
     pub bulk_bytes: usize,
+    pub tally_ticks: u64,
     pub min_log_bytes: u64,
 
     pub latency: RangeInclusive<Micros>,
@@ -92,6 +93,7 @@ impl Plan {
             crowd: shipped.crowd,
             bystander_ms: shipped.bystander_ms,
             bulk_bytes: shipped.bulk_bytes,
+            tally_ticks: shipped.tally_ticks,
             min_log_bytes: 64 << 10,
             latency: 100..=400,
             disk_latency: 300..=1500,
@@ -263,6 +265,7 @@ impl Plan {
             crowd: [1, 2, healthy.crowd][seed as usize % 3],
             bystander_ms: [0, 20, healthy.bystander_ms][seed as usize / 3 % 3],
             bulk_bytes: [0, 400, healthy.bulk_bytes][seed as usize / 9 % 3],
+            tally_ticks: [1, 3, healthy.tally_ticks][seed as usize / 27 % 3],
             min_log_bytes: pick(random, &[0, 2000, 8000, 70_000]),
             latency: pick(random, &[100..=100, 50..=500, 10..=3000, 1000..=2000]),
             disk_latency,
