@@ -20,6 +20,7 @@ mod hasher;
 mod job;
 mod keys;
 mod legacy;
+mod lookahead;
 mod operation;
 mod orders;
 mod record;

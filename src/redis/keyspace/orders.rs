@@ -35,17 +35,32 @@ pub fn split(job: &[u8]) -> (Terms, &[u8]) {
     Terms::read(&mut reader).map_or((Terms::default(), &[]), |terms| (terms, reader.0))
 }
 
-/// The first argument of each write to the first database, which is mostly its key.
+/// Those arguments of a write that are most often its key and a member. Any may be empty.
+#[derive(Clone, Copy, Default)]
+pub struct Outline<'a> {
+    pub first: &'a [u8],
+    pub second: &'a [u8],
+    pub last: &'a [u8],
+}
+
+/// Of a job's writes, up to the first that is not to the first database.
 #[inline]
-pub fn likely_keys(job: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn outlines(job: &[u8]) -> impl Iterator<Item = Outline<'_>> {
     let mut reader = Reader(split(job).1);
-    let next = move || {
-        let (flags, _, count) = read_head(&mut reader)?;
-        let first =
-            (0..count).try_fold(None, |first, _| Some(first.or(Some(reader.bytes().ok()?))))?;
-        Some(first.filter(|_| database_in(flags) == Some(Db::FIRST)))
-    };
-    std::iter::from_fn(next).flatten()
+    std::iter::from_fn(move || {
+        let (_, _, count) =
+            read_head(&mut reader).filter(|it| database_in(it.0) == Some(Db::FIRST))?;
+        let mut outline = Outline::default();
+        for index in 0..count {
+            outline.last = reader.bytes().ok()?;
+            match index {
+                0 => outline.first = outline.last,
+                1 => outline.second = outline.last,
+                _ => {}
+            }
+        }
+        Some(outline)
+    })
 }
 
 /// A write's flags, its name and the number of its arguments.

@@ -10,13 +10,14 @@ use super::database::Db;
 use super::edit::Editor;
 use super::effect::Effect;
 use super::job::Job;
+use super::lookahead;
 use super::operation::{Framing, Operation, Scope};
 use super::orders::{self, Lookup, OrderReader};
 use super::record::Value;
 use super::restore;
 use super::snapshot::Chunks;
 use super::split::split;
-use super::table::{PREFETCHED, Table};
+use super::table::Table;
 use crate::lattice::{ShardId, Stamp};
 use crate::replica::{Batch, Effects, Parts, Reach, Shards, Snapshot, StateMachine, Turn, Upkeep};
 use crate::storage::{ReadError, backup};
@@ -24,8 +25,6 @@ use crate::storage::{ReadError, backup};
 /// A fence makes the plain writes under way start again, so a few tombstones wait this long.
 const FENCE_INTERVAL_MS: u64 = 1000;
 const MANY_TOMBSTONES: usize = 100_000;
-/// More of a pipeline's keys could leave the cache again before their turn.
-const PREFETCHED_PER_JOB: usize = 128;
 const KEPT_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -166,24 +165,11 @@ impl StateMachine for Store {
     }
 
     fn prefetch(&self, effects: &[&[u8]]) {
-        let table = self.table(Db::FIRST);
-        if effects.len() == 1 || effects.len() >= PREFETCHED && table.fits_the_cache() {
-            return;
-        }
-        let keys = effects.iter().filter_map(|effect| match Effect::read(effect) {
-            Ok(Effect::Write { db: Db::FIRST, key, .. }) => Some(key),
-            _ => None,
-        });
-        table.prefetch(self.hasher, keys);
+        lookahead::before_effects(&self.data, effects);
     }
 
     fn prefetch_commands(&self, jobs: &[&[u8]]) {
-        let table = self.table(Db::FIRST);
-        let per_job = if table.fits_the_cache() { 1 } else { PREFETCHED_PER_JOB };
-        if jobs.len() * per_job > 1 {
-            let keys = jobs.iter().flat_map(|job| orders::likely_keys(job).take(per_job));
-            table.prefetch(self.hasher, keys);
-        }
+        lookahead::before_jobs(&self.data, jobs);
     }
 
     #[inline]

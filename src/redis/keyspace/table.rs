@@ -12,8 +12,6 @@ use crate::lattice::Stamp;
 
 /// What 256 buckets hold. It bounds the work of one split, one copy and one step of a scan.
 const SEGMENT_RECORDS: usize = 224;
-/// A table this small stays in the processor's cache, for as long as it is searched without a break.
-const CACHED_RECORDS: usize = 8192;
 /// About as many cache misses as a processor can wait for at once.
 pub const PREFETCHED: usize = 32;
 const FREED_AT_ONCE: usize = 16;
@@ -157,31 +155,30 @@ impl Table {
         self.segments[self.segment_at(position(hash))].records.get(hash, name)
     }
 
-    pub fn fits_the_cache(&self) -> bool {
-        self.records() < CACHED_RECORDS
-    }
-
-    /// Reads what looking up these names will read, one level at a time, so that the cache misses
-    /// of each level overlap.
-    pub fn prefetch<'a>(&self, hasher: Hasher, mut names: impl Iterator<Item = &'a [u8]>) {
-        let Some(first) = self.segments.first() else { return };
-        let (mut lookups, mut count) = ([(0, first); PREFETCHED], PREFETCHED);
-        while count == PREFETCHED {
-            count = 0;
-            for (lookup, name) in lookups.iter_mut().zip(&mut names) {
-                let hash = hasher.hash(name);
-                *lookup = (hash, &self.segments[self.segment_at(position(hash))]);
-                count += 1;
-            }
-            for (_, segment) in &lookups[..count] {
-                segment.records.touch();
-            }
-            let mut found = [None; PREFETCHED];
-            for (record, (hash, segment)) in found.iter_mut().zip(&lookups[..count]) {
-                *record = segment.records.likely(*hash);
-            }
-            found[..count].iter().copied().flatten().for_each(Record::touch);
+    /// Reads what looking up the first few names will read, one level at a time, so that the cache
+    /// misses of each level overlap. Returns the records that they will most likely find.
+    #[inline]
+    pub fn prefetch<'a>(
+        &self,
+        hasher: Hasher,
+        names: impl Iterator<Item = &'a [u8]>,
+    ) -> [Option<&Record>; PREFETCHED] {
+        let mut found = [None; PREFETCHED];
+        let Some(first) = self.segments.first() else { return found };
+        let (mut lookups, mut count) = ([(0, first); PREFETCHED], 0);
+        for (lookup, name) in lookups.iter_mut().zip(names) {
+            let hash = hasher.hash(name);
+            *lookup = (hash, &self.segments[self.segment_at(position(hash))]);
+            count += 1;
         }
+        for (_, segment) in &lookups[..count] {
+            segment.records.touch();
+        }
+        for (record, (hash, segment)) in found.iter_mut().zip(&lookups[..count]) {
+            *record = segment.records.likely(*hash);
+        }
+        found[..count].iter().copied().flatten().for_each(Record::touch);
+        found
     }
 
     /// Changes a record. If there is none, `edit` gets an unwritten one and must give it `name`.

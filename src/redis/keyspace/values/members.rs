@@ -35,7 +35,12 @@ impl Members {
     }
 
     pub fn seed(&self) -> Option<u64> {
-        self.parts().1.map(Tree::seed)
+        self.tree().map(Tree::seed)
+    }
+
+    /// If it is large.
+    pub fn tree(&self) -> Option<&Tree> {
+        self.parts().1
     }
 
     fn parts(&self) -> (Option<&Pack>, Option<&Tree>) {

@@ -19,3 +19,4 @@ pub use pack::{Pair, Pairs, put_pair};
 pub use sequence::Sequence;
 pub use sorted_set::{Scored, SortedSet};
 pub use structure::{Bookmark, Structure};
+pub use tree::{Tree, prefetch};

@@ -91,6 +91,12 @@ impl Pack {
         self.places().find(|(_, it)| is_same(it.0, name)).map(|(place, it)| (place, it.1))
     }
 
+    /// Brings the pair at this offset into the cache.
+    #[inline]
+    pub fn touch(&self, offset: usize) {
+        std::hint::black_box(self.0.get(offset).copied());
+    }
+
     /// The value of this length, in the pair at `place`.
     #[inline]
     pub fn value_mut(&mut self, place: Range<usize>, length: usize) -> &mut [u8] {

@@ -8,6 +8,7 @@ mod height;
 mod ladder;
 mod leaf;
 mod packed;
+mod scored;
 
 use std::ops::Range;
 
@@ -16,13 +17,12 @@ use super::structure::{Bookmark, Structure};
 use super::tree::Tree;
 use crate::base::codec::{Malformed, Put, Reader};
 use ladder::Ladder;
-use packed::{Packed, put_item, read_item};
+use packed::{Packed, item_bytes, put_item, read_item};
+pub use scored::Scored;
+use scored::precedes;
 
 const SMALL_MEMBERS: usize = 128;
 const SMALL_NAME_BYTES: usize = 64;
-
-/// A name and its score, which is never NaN.
-pub type Scored<'a> = (&'a [u8], f64);
 
 #[derive(Clone)]
 pub struct SortedSet(Layout);
@@ -38,17 +38,14 @@ struct Large {
     order: Ladder,
     /// Each value is a whole double, so that a new score takes the place of the old.
     index: Tree,
+    /// What the members would take if they were packed.
+    packed_bytes: usize,
 }
 
 impl Default for SortedSet {
     fn default() -> Self {
         Self(Layout::Small(Packed::default()))
     }
-}
-
-#[inline]
-fn precedes((name, score): Scored<'_>, (other_name, other_score): Scored<'_>) -> bool {
-    score < other_score || score == other_score && name < other_name
 }
 
 #[inline]
@@ -59,7 +56,8 @@ fn indexed_score(value: &[u8]) -> f64 {
 impl Large {
     /// For distinct names.
     fn of<'a>(members: impl IntoIterator<Item = Scored<'a>>, seed: u64) -> Box<Self> {
-        let mut large = Box::new(Self { order: Ladder::default(), index: Tree::new(seed) });
+        let mut large =
+            Box::new(Self { order: Ladder::default(), index: Tree::new(seed), packed_bytes: 0 });
         members.into_iter().for_each(|member| large.insert(member));
         large
     }
@@ -67,6 +65,7 @@ impl Large {
     /// For a name that is not there.
     fn insert(&mut self, member @ (name, score): Scored<'_>) {
         self.order.insert(member);
+        self.packed_bytes += item_bytes(member);
         self.index.write(name, Some(&score.to_ne_bytes()));
     }
 }
@@ -93,7 +92,12 @@ impl SortedSet {
     }
 
     fn seed(&self) -> Option<u64> {
-        if let Layout::Large(large) = &self.0 { Some(large.index.seed()) } else { None }
+        self.index().map(Tree::seed)
+    }
+
+    /// If it is large.
+    pub fn index(&self) -> Option<&Tree> {
+        if let Layout::Large(large) = &self.0 { Some(&large.index) } else { None }
     }
 
     #[inline]
@@ -206,6 +210,8 @@ impl SortedSet {
                     indexed.copy_from_slice(&score.to_ne_bytes());
                     large.order.remove((name, before));
                     large.order.insert((name, score));
+                    large.packed_bytes += item_bytes((name, score));
+                    large.packed_bytes -= item_bytes((name, before));
                     return Some(score);
                 }
             },
@@ -237,6 +243,7 @@ impl SortedSet {
             Layout::Large(large) => {
                 let Some(score) = large.index.get(name).map(indexed_score) else { return false };
                 large.order.remove((name, score));
+                large.packed_bytes -= item_bytes((name, score));
                 large.index.write(name, None)
             }
         }
@@ -253,8 +260,11 @@ impl SortedSet {
                 *large = Large::of(members, large.index.seed());
             }
             Layout::Large(large) => {
-                let Large { order, index } = &mut **large;
-                order.walk(ranks.clone(), false).for_each(|(name, _)| _ = index.write(name, None));
+                let Large { order, index, packed_bytes } = &mut **large;
+                for member in order.walk(ranks.clone(), false) {
+                    index.write(member.0, None);
+                    *packed_bytes -= item_bytes(member);
+                }
                 ranks.rev().for_each(|rank| order.remove_nth(rank));
             }
         }
@@ -276,8 +286,7 @@ impl Structure for SortedSet {
     fn bytes(&self) -> usize {
         match &self.0 {
             Layout::Small(packed) => packed.bytes() + 2 * packed.len(),
-            // The order takes about as much as the index.
-            Layout::Large(large) => 2 * large.index.bytes(),
+            Layout::Large(it) => it.packed_bytes + 2 * it.order.len() + it.index.bytes(),
         }
     }
 

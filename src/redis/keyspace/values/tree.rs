@@ -3,6 +3,8 @@
 //! The order depends only on the contents and the seed, so every replica picks the same member for
 //! the same random number. Nodes are copied on write, so a snapshot or a COPY costs nothing.
 
+mod prefetch;
+
 use std::cmp::Ordering;
 use std::iter::Zip;
 use std::ops::Range;
@@ -13,6 +15,7 @@ use super::pack::{Pack, Pair, Pairs};
 use super::search::count_before;
 use crate::base::bytes::is_same;
 use crate::base::{trash, unshared};
+pub use prefetch::prefetch;
 
 const LEAF_PAIRS: usize = 32;
 const LEAF_BYTES: usize = 2048;

@@ -5,9 +5,9 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::Scored;
 use super::height::Height;
 use super::leaf::Leaf;
+use super::scored::Scored;
 use crate::base::{trash, unshared};
 use crate::redis::keyspace::values::search;
 

@@ -3,8 +3,8 @@
 //! Only the slots are kept in order. A name stays where it was put, and one that has gone leaves a
 //! gap until the room is needed.
 
-use super::Scored;
 use super::height::Height;
+use super::scored::Scored;
 use crate::base::bytes::is_same;
 use crate::redis::keyspace::values::search;
 

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{Scored, precedes};
+use super::scored::{Scored, precedes};
 use crate::base::bytes::is_same;
 use crate::base::codec::{Malformed, Put, Reader, length_of_bytes};
 use crate::redis::keyspace::values::pack::{insert_with, release_slack};
@@ -20,6 +20,11 @@ pub struct Packed {
 #[inline]
 fn score_bytes(score: f64) -> usize {
     8 - score.to_bits().trailing_zeros() as usize / 8
+}
+
+#[inline]
+pub fn item_bytes((name, score): Scored<'_>) -> usize {
+    length_of_bytes(1 + score_bytes(score) + name.len())
 }
 
 #[inline]
@@ -110,9 +115,8 @@ impl Packed {
     }
 
     #[inline]
-    fn insert_at(&mut self, offset: usize, member @ (name, score): Scored<'_>) {
-        let length = length_of_bytes(1 + score_bytes(score) + name.len());
-        insert_with(&mut self.bytes, offset, length, |out| put_item(member, out));
+    fn insert_at(&mut self, offset: usize, member: Scored<'_>) {
+        insert_with(&mut self.bytes, offset, item_bytes(member), |out| put_item(member, out));
         self.len += 1;
     }
 
