@@ -139,6 +139,10 @@ impl Gla {
         self.pace.favourite = peer;
     }
 
+    pub fn is_favourite_outrun(&self) -> bool {
+        self.pace.is_favourite_outrun()
+    }
+
     pub fn is_idle(&self) -> bool {
         !self.is_proposing() && !self.has_buffered() && self.learned.contains(self.accepted())
     }

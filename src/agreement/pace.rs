@@ -8,6 +8,8 @@ use crate::lattice::{ReplicaIndex, ReplicaSet};
 
 /// Two sequences that take this many ticks between them are slow.
 const SLOW_TICKS: u8 = 3;
+/// A favourite that loses this many races in a row is no longer merely unlucky.
+const OUTRUN_TICKS: u8 = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Pace {
@@ -15,13 +17,15 @@ pub struct Pace {
     ticks: [u8; 2],
     /// Absent after each tick, so that the others get their chance to be quicker.
     quickest: Option<ReplicaSet>,
-    /// Of three replicas, the one to ask first even if the other is quicker.
+    /// Of three replicas, the one to ask in the place of the quickest.
     pub favourite: Option<ReplicaIndex>,
+    /// For how many ticks it has not been among the quickest.
+    races_lost: u8,
 }
 
 impl Default for Pace {
     fn default() -> Self {
-        Self { ticks: [SLOW_TICKS, 0], quickest: None, favourite: None }
+        Self { ticks: [SLOW_TICKS, 0], quickest: None, favourite: None, races_lost: 0 }
     }
 }
 
@@ -31,16 +35,23 @@ impl Pace {
     }
 
     pub fn first_to_ask(&self, peers: ReplicaSet) -> ReplicaSet {
-        self.favourite
-            .map(ReplicaSet::of)
-            .or(self.quickest)
-            .filter(|_| !self.is_slow())
-            .unwrap_or(peers)
+        let quickest = self.quickest.filter(|_| !self.is_slow());
+        quickest.map_or(peers, |it| self.favourite.map_or(it, ReplicaSet::of))
+    }
+
+    pub fn is_favourite_outrun(&self) -> bool {
+        self.races_lost >= OUTRUN_TICKS
     }
 
     pub fn on_tick(&mut self) {
         self.ticks[1] = self.ticks[1].saturating_add(1);
-        self.quickest = None;
+        self.races_lost = match (self.favourite, self.quickest.take()) {
+            (Some(_), None) => self.races_lost,
+            (Some(it), Some(quickest)) if !quickest.contains(it) => {
+                self.races_lost.saturating_add(1)
+            }
+            _ => 0,
+        };
     }
 
     /// A sequence has ended, with answers to our proposal from these replicas.

@@ -6,7 +6,7 @@
 //!
 //! A busy replica that alone has ordered commands also claims. Its cuts then share agreements, and
 //! syncs, with its batches. But where a [partner](super::partner) does better, that claims from it,
-//! and it claims back once the partner's cuts come slowly.
+//! and it claims back once the partner turns out slow.
 
 use super::formation::CrashVector;
 use super::partner::Partnering;
@@ -32,6 +32,8 @@ pub struct Company<'a> {
     pub incarnations: &'a CrashVector,
     /// Whether agreements cost it more in messages and syncs than in waiting.
     pub is_busy: bool,
+    /// Whether the other voter keeps answering first.
+    pub is_partner_outrun: bool,
     pub now_ms: u64,
 }
 
@@ -118,7 +120,7 @@ impl Marker {
         let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
         let held_ms = self.waiting_since_ms.map_or(0, |it| company.now_ms.saturating_sub(it));
         let is_alone = (company.is_busy || self.has_lent)
-            && self.partnering.is_better_alone(held_ms)
+            && (company.is_partner_outrun || self.partnering.is_better_alone(held_ms))
             && company.now_ms >= self.defers_until_ms.max(self.alone_since_ms + ALONE_MS);
         let is_impatient = self.waiting_since_ms.is_some_and(is_due);
         let relieves = self.author().is_some_and(|it| self.partnering.should_relieve(it));

@@ -206,11 +206,17 @@ fn the_voter_of_a_lone_origin_takes_the_marking_where_that_saves_a_round_trip() 
             let before = claims(&world);
             // Neither a steady load nor a pause in it makes the marking move again.
             for _ in 0..2 {
-                let traffic = run_increments(&mut world, nodes, 600 * MS);
+                run_increments(&mut world, nodes, 600 * MS);
                 let moves = claims(&world) - before;
                 assert_eq!((marker(&world, 0), moves), (expected, expected as u64), "{nodes:?}");
-                assert!(nodes.len() > 1 || last_wait(&traffic) < 300, "{}", last_wait(&traffic));
                 world.run_for(2500 * MS);
+                let sent = world.now;
+                world.call(0, "INCR number");
+                assert!(
+                    has_disk || world.now - sent == [400, 200][expected],
+                    "{}",
+                    world.now - sent
+                );
             }
         });
     }
@@ -225,20 +231,23 @@ fn partners_spare_the_third_replica() {
         routes.into_iter().for_each(|(from, to)| world.route(from, to).writes = 0);
         run_increments(&mut world, &[0; 12], 200 * MS);
         let [between, others @ ..] = routes.map(|(from, to)| world.route(from, to).writes);
-        assert!(others.iter().all(|it| 3 * it < between), "{others:?} and {between}");
+        // In each of the 40 ticks it may get the news, and one chance to answer first.
+        assert!(between >= 200 && others.iter().all(|&it| it <= 80), "{others:?} and {between}");
     });
 }
 
 #[test]
 fn an_origin_leaves_a_partner_that_turns_slow_or_stops() {
-    for (clients, fault) in [1, 12].into_iter().flat_map(|it| [(it, 0), (it, 1), (it, 2)]) {
+    for (clients, fault) in [1, 12].into_iter().flat_map(|it| (0..4).map(move |fault| (it, fault)))
+    {
         story(|| {
             let mut world = trio(false);
             run_increments(&mut world, &vec![0; clients], 2200 * MS);
             assert_eq!(marker(&world, 0), 1);
             match fault {
                 0 => [0, 2].into_iter().for_each(|it| shape(&mut world, 1, it, 1 << 20, 8 * MS)),
-                1 => world.nodes[1].paused_until = Micros::MAX / 2,
+                1 => [0, 2].into_iter().for_each(|it| shape(&mut world, 1, it, 1 << 20, 700)),
+                2 => world.nodes[1].paused_until = Micros::MAX / 2,
                 _ => world.stop(1, Death::Kill),
             }
             let traffic = run_increments(&mut world, &vec![0; clients], 900 * MS);

@@ -14,7 +14,8 @@ pub trait Structure: Clone + Default {
     /// The number of elements.
     fn len(&self) -> usize;
 
-    /// Roughly the memory that it takes. It depends only on the contents, and costs nothing.
+    /// Roughly the memory that it takes. It depends only on the contents, and costs nothing. Digests
+    /// and the limits of scripts count it, so it must not change within a level.
     fn bytes(&self) -> usize;
 
     /// Whether its key is to be removed.
