@@ -107,6 +107,7 @@ impl<S: Service> Shard<S> {
 
     /// Sends its operations back to be routed anew, and its state on to the new shards.
     #[inline(never)]
+    #[expect(clippy::boxed_local, reason = "unboxing it would enlarge the caller's frame")]
     fn make_way(mut self: Box<Self>) {
         self.take_mail(&Context::from_waker(std::task::Waker::noop()));
         self.replica.dismiss_requests(Failure::Resharded);

@@ -218,7 +218,7 @@ impl Tree {
         self.seed
     }
 
-    pub fn len(&self) -> usize {
+    pub(in crate::redis::keyspace) fn len(&self) -> usize {
         self.root.len
     }
 
