@@ -21,6 +21,16 @@ pub fn discard<T: 'static>(pieces: impl IntoIterator<Item = T, IntoIter: 'static
     });
 }
 
+/// Frees a tree node by node, but for the parts that something else shares. `open` adds a node's
+/// children to those that are left.
+pub fn discard_tree<N: 'static>(root: Rc<N>, open: fn(N, &mut Vec<Rc<N>>)) {
+    let mut left = vec![root];
+    discard(std::iter::from_fn(move || {
+        Rc::into_inner(left.pop()?).into_iter().for_each(|node| open(node, &mut left));
+        Some(())
+    }));
+}
+
 /// Frees for about this long, and says whether anything is left.
 pub fn empty_some(budget: Duration) -> bool {
     let take = || TRASH.with_borrow_mut(|trash| trash.get_or_insert_default().pop());
@@ -38,8 +48,6 @@ pub fn empty_some(budget: Duration) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use std::rc::Rc;
-
     use super::*;
 
     #[test]
@@ -56,14 +64,4 @@ mod tests {
         }
         assert!(!empty_some(Duration::ZERO));
     }
-}
-
-/// Frees a tree node by node, but for the parts that something else shares. `open` adds a node's
-/// children to those that are left.
-pub fn discard_tree<N: 'static>(root: Rc<N>, open: fn(N, &mut Vec<Rc<N>>)) {
-    let mut left = vec![root];
-    discard(std::iter::from_fn(move || {
-        Rc::into_inner(left.pop()?).into_iter().for_each(|node| open(node, &mut left));
-        Some(())
-    }));
 }

@@ -90,7 +90,8 @@ impl<M: StateMachine, T> Replica<M, T> {
             return self.owes_a_status();
         }
         self.order_arrivals(self.cluster_time());
-        if self.awaits_cut() {
+        // An origin whose partner marks holds a batch only now, and so can claim only now.
+        if self.awaits_cut() || self.learner.cuts.marker() != Some(self.settings.me) {
             self.mark();
         }
         // Not for a barrier, which this set may be enough for.

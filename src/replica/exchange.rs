@@ -103,7 +103,11 @@ impl<M: StateMachine, T> Replica<M, T> {
                 }
                 if self.admits_payload(id, batch)? {
                     if let Ok(Content::Ordered { .. }) = Content::of(batch) {
-                        self.marker.on_peer_ordering(id.origin.replica(), now.monotonic_ms);
+                        self.marker.on_peer_ordering(
+                            id.origin.replica(),
+                            batch.len(),
+                            now.monotonic_ms,
+                        );
                     }
                     let start = batch.as_ptr().addr() - body.as_ptr().addr();
                     let place = start..start + batch.len();

@@ -101,12 +101,12 @@ impl Marker {
         self.has_lost_author |= self.author() == Some(peer);
     }
 
-    pub fn on_own_ordering(&mut self, me: ReplicaIndex) {
-        self.partnering.on_ordering(me);
+    pub fn on_own_ordering(&mut self, me: ReplicaIndex, bytes: usize) {
+        self.partnering.on_ordering(me, bytes);
     }
 
-    pub fn on_peer_ordering(&mut self, peer: ReplicaIndex, now_ms: u64) {
-        self.partnering.on_ordering(peer);
+    pub fn on_peer_ordering(&mut self, peer: ReplicaIndex, bytes: usize, now_ms: u64) {
+        self.partnering.on_ordering(peer, bytes);
         self.alone_since_ms = now_ms;
     }
 

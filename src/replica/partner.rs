@@ -3,6 +3,8 @@
 //! Of three replicas in memory, one that votes for a batch has learned it. If it also marks, its cut
 //! goes back with the vote, and a command takes one round trip instead of two. So the voter that the
 //! origin asks most becomes its *partner*: it takes the marking, and the two ask each other first.
+//!
+//! Large batches are the exception. An origin that marks runs one while the next is agreed.
 
 use super::settings::{Settings, TICK_MS};
 use crate::lattice::{ReplicaIndex, ReplicaSet};
@@ -30,6 +32,10 @@ pub struct Partnering {
     since_ms: u64,
     present: Tally,
     last: Tally,
+    bulk_bytes: usize,
+    /// Of ordered batches: since the last mark, and between two on a running average.
+    unmarked_bytes: usize,
+    bytes_per_mark: usize,
 }
 
 impl Partnering {
@@ -41,11 +47,15 @@ impl Partnering {
             since_ms: 0,
             present: Tally::default(),
             last: Tally::default(),
+            bulk_bytes: settings.bulk_bytes,
+            unmarked_bytes: 0,
+            bytes_per_mark: 0,
         }
     }
 
-    pub fn on_ordering(&mut self, origin: ReplicaIndex) {
+    pub fn on_ordering(&mut self, origin: ReplicaIndex, bytes: usize) {
         self.present.origins.insert(origin);
+        self.unmarked_bytes = self.unmarked_bytes.saturating_add(bytes);
     }
 
     pub fn on_asked_by_marker(&mut self) {
@@ -54,6 +64,8 @@ impl Partnering {
 
     pub fn on_mark(&mut self, has_new_author: bool) {
         self.present.marks += 1;
+        let latest = std::mem::take(&mut self.unmarked_bytes).min(2 * self.bulk_bytes);
+        self.bytes_per_mark = (15 * self.bytes_per_mark + latest) / 16;
         if has_new_author {
             self.present.asks = 0;
         }
@@ -68,11 +80,15 @@ impl Partnering {
         }
     }
 
+    fn can_help(&self) -> bool {
+        self.is_possible && self.bytes_per_mark <= self.bulk_bytes
+    }
+
     /// The only replica with ordered batches, if marks come quickly.
     fn brisk_origin(&self) -> Option<ReplicaIndex> {
         let origins = self.present.origins.with(self.last.origins);
         let marks = self.present.marks.max(self.last.marks);
-        let is_brisk = self.is_possible && marks >= MARKS_PER_TICK * self.ticks;
+        let is_brisk = self.can_help() && marks >= MARKS_PER_TICK * self.ticks;
         (is_brisk && origins.len() == 1).then(|| origins.iter().next())?
     }
 
@@ -82,7 +98,7 @@ impl Partnering {
 
     /// Whether a lone origin would do better to mark for itself, with a batch held for this long.
     pub fn is_better_alone(&self, held_ms: u64) -> bool {
-        !self.is_possible || held_ms >= LATE_MS && !self.is_brisk_origin()
+        !self.can_help() || held_ms >= LATE_MS && !self.is_brisk_origin()
     }
 
     /// Whether to take the marking from this peer.

@@ -293,7 +293,7 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn close_ordered(&mut self) {
         if !self.requests.ordered.open.is_empty() {
-            self.marker.on_own_ordering(self.settings.me);
+            self.marker.on_own_ordering(self.settings.me, self.requests.ordered.open.len());
             let batch = self.requests.ordered.close(self.requests.next_batch);
             self.requests.ordered.open = self.issue(batch);
         }

@@ -223,6 +223,20 @@ fn the_voter_of_a_lone_origin_takes_the_marking_where_that_saves_a_round_trip() 
 }
 
 #[test]
+fn an_origin_of_large_batches_marks_for_itself() {
+    story(|| {
+        let mut world = trio(false);
+        run_increments(&mut world, &[0; 12], 2200 * MS);
+        assert_eq!(marker(&world, 0), 1);
+        let before = claims(&world);
+        let large = |_| vec!["HSET".into(), "hash".into(), "field".into(), "v".repeat(2000)];
+        let mut traffic = Traffic::new(&mut world, &[0; 12], 0, large);
+        drive(&mut world, &mut [&mut traffic], 400 * MS, |_| false);
+        assert_eq!((marker(&world, 0), claims(&world) - before), (0, 1));
+    });
+}
+
+#[test]
 fn partners_spare_the_third_replica() {
     story(|| {
         let mut world = trio(false);
