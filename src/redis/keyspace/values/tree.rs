@@ -218,8 +218,13 @@ impl Tree {
         self.seed
     }
 
-    pub(in crate::redis::keyspace) fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.root.len
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn is_empty(&self) -> bool {
+        self.root.len == 0
     }
 
     /// Roughly the memory that it takes.
