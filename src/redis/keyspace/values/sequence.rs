@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::kind::Kind;
-use super::structure::{Bookmark, Structure};
+use super::structure::{Bookmark, Structure, export_by_rank};
 use crate::base::codec::{Malformed, Put, Reader, length_of_bytes};
 use node::{Child, FREED_AT_ONCE, Node, Size, child_at, items_of, offset_of};
 
@@ -132,17 +132,6 @@ impl Sequence {
         self.remove(index..index + 1);
         self.insert(index, parts);
     }
-
-    /// Appends the items from an index on, each after its length, as [`Structure::export`] does.
-    pub fn export_from(&self, from: usize, out: &mut Vec<u8>, enough: usize) -> Option<usize> {
-        for (index, item) in (from..).zip(self.walk(from..self.len(), false)) {
-            if index > from && out.len() >= enough {
-                return Some(index);
-            }
-            out.put_bytes(item);
-        }
-        None
-    }
 }
 
 impl Structure for Sequence {
@@ -159,7 +148,8 @@ impl Structure for Sequence {
     }
 
     fn export(&self, from: Bookmark, out: &mut Vec<u8>, enough: usize) -> Option<Bookmark> {
-        self.export_from(from.0[0], out, enough).map(|index| Bookmark([index, 0, 0]))
+        let items_from = |first| self.walk(first..self.len(), false);
+        export_by_rank(from, items_from, |item, out| out.put_bytes(item), out, enough)
     }
 
     fn import(&mut self, part: &[u8]) -> Result<(), Malformed> {

@@ -13,11 +13,11 @@ mod scored;
 use std::ops::Range;
 
 use super::kind::Kind;
-use super::structure::{Bookmark, Structure};
+use super::structure::{Bookmark, Structure, export_by_rank};
 use super::tree::Tree;
 use crate::base::codec::{Malformed, Put, Reader};
 use ladder::Ladder;
-use packed::{Packed, item_bytes, put_item, read_item};
+use packed::{Packed, put_item, read_item};
 pub use scored::Scored;
 use scored::precedes;
 
@@ -38,8 +38,6 @@ struct Large {
     order: Ladder,
     /// Each value is a whole double, so that a new score takes the place of the old.
     index: Tree,
-    /// What the members would take if they were packed.
-    packed_bytes: usize,
 }
 
 impl Default for SortedSet {
@@ -56,8 +54,7 @@ fn indexed_score(value: &[u8]) -> f64 {
 impl Large {
     /// For distinct names.
     fn of<'a>(members: impl IntoIterator<Item = Scored<'a>>, seed: u64) -> Box<Self> {
-        let mut large =
-            Box::new(Self { order: Ladder::default(), index: Tree::new(seed), packed_bytes: 0 });
+        let mut large = Box::new(Self { order: Ladder::default(), index: Tree::new(seed) });
         members.into_iter().for_each(|member| large.insert(member));
         large
     }
@@ -65,7 +62,6 @@ impl Large {
     /// For a name that is not there.
     fn insert(&mut self, member @ (name, score): Scored<'_>) {
         self.order.insert(member);
-        self.packed_bytes += item_bytes(member);
         self.index.write(name, Some(&score.to_ne_bytes()));
     }
 }
@@ -210,8 +206,6 @@ impl SortedSet {
                     indexed.copy_from_slice(&score.to_ne_bytes());
                     large.order.remove((name, before));
                     large.order.insert((name, score));
-                    large.packed_bytes += item_bytes((name, score));
-                    large.packed_bytes -= item_bytes((name, before));
                     return Some(score);
                 }
             },
@@ -243,7 +237,6 @@ impl SortedSet {
             Layout::Large(large) => {
                 let Some(score) = large.index.get(name).map(indexed_score) else { return false };
                 large.order.remove((name, score));
-                large.packed_bytes -= item_bytes((name, score));
                 large.index.write(name, None)
             }
         }
@@ -260,12 +253,7 @@ impl SortedSet {
                 *large = Large::of(members, large.index.seed());
             }
             Layout::Large(large) => {
-                let Large { order, index, packed_bytes } = &mut **large;
-                for member in order.walk(ranks.clone(), false) {
-                    index.write(member.0, None);
-                    *packed_bytes -= item_bytes(member);
-                }
-                ranks.rev().for_each(|rank| order.remove_nth(rank));
+                large.order.remove_ranks(ranks, |(name, _)| _ = large.index.write(name, None));
             }
         }
     }
@@ -286,7 +274,7 @@ impl Structure for SortedSet {
     fn bytes(&self) -> usize {
         match &self.0 {
             Layout::Small(packed) => packed.bytes() + 2 * packed.len(),
-            Layout::Large(it) => it.packed_bytes + 2 * it.order.len() + it.index.bytes(),
+            Layout::Large(it) => it.order.packed_bytes() + 2 * it.order.len() + it.index.bytes(),
         }
     }
 
@@ -294,14 +282,7 @@ impl Structure for SortedSet {
     fn export(&self, from: Bookmark, out: &mut Vec<u8>, enough: usize) -> Option<Bookmark> {
         out.push(self.is_large().into());
         self.seed().into_iter().for_each(|seed| out.put_u64(seed));
-        let first = from.0[0];
-        for (rank, member) in (first..).zip(self.walk(first..self.len(), false)) {
-            if rank > first && out.len() >= enough {
-                return Some(Bookmark([rank, 0, 0]));
-            }
-            put_item(member, out);
-        }
-        None
+        export_by_rank(from, |first| self.walk(first..self.len(), false), put_item, out, enough)
     }
 
     fn import(&mut self, part: &[u8]) -> Result<(), Malformed> {

@@ -30,3 +30,20 @@ pub trait Structure: Clone + Default {
     /// Takes what one `export` appended. After any bytes at all, no method may panic.
     fn import(&mut self, part: &[u8]) -> Result<(), Malformed>;
 }
+
+/// [`Structure::export`] for elements that stand in one row.
+pub fn export_by_rank<I: Iterator>(
+    Bookmark([first, ..]): Bookmark,
+    elements_from: impl FnOnce(usize) -> I,
+    put: impl Fn(I::Item, &mut Vec<u8>),
+    out: &mut Vec<u8>,
+    enough: usize,
+) -> Option<Bookmark> {
+    for (rank, element) in (first..).zip(elements_from(first)) {
+        if rank > first && out.len() >= enough {
+            return Some(Bookmark([rank, 0, 0]));
+        }
+        put(element, out);
+    }
+    None
+}

@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use super::height::Height;
 use super::leaf::Leaf;
+use super::packed::item_bytes;
 use super::scored::Scored;
 use crate::base::{trash, unshared};
 use crate::redis::keyspace::values::search;
@@ -19,6 +20,7 @@ const FEW_MEMBERS: usize = 8;
 #[derive(Clone, Default)]
 pub struct Ladder {
     root: Child,
+    packed_bytes: usize,
 }
 
 /// It is above all the members of earlier siblings, and no higher than any of its own. It need not
@@ -49,6 +51,10 @@ impl Default for Node {
     }
 }
 
+fn shared_length(one: &[u8], other: &[u8]) -> usize {
+    one.iter().zip(other).take_while(|(a, b)| a == b).count()
+}
+
 impl Bound {
     /// A short one that lies close above `lower`, so that all who come between the two go one way.
     fn between((lower, lower_score): Scored<'_>, (upper, upper_score): Scored<'_>) -> Self {
@@ -56,15 +62,14 @@ impl Bound {
         if lower_score < upper_score {
             return Self { height: height.next(), name: Box::default() };
         }
-        let shared = lower.iter().zip(upper).take_while(|(a, b)| a == b).count();
+        let shared = shared_length(lower, upper);
         let last = lower.get(shared).map_or(0, |byte| byte + 1);
         Self { height, name: [&lower[..shared], &[last]].concat().into() }
     }
 
     /// The same, close below `upper`.
     fn just_below(lower: Scored<'_>, (upper, score): Scored<'_>) -> Self {
-        let shared = lower.0.iter().zip(upper).take_while(|(a, b)| a == b).count();
-        let name = if lower.1 < score { &[] } else { &upper[..=shared] };
+        let name = if lower.1 < score { &[] } else { &upper[..=shared_length(lower.0, upper)] };
         Self { height: Height::of(score), name: name.into() }
     }
 }
@@ -197,6 +202,12 @@ impl Ladder {
         self.root.len
     }
 
+    /// What the members would take if they were packed.
+    #[inline]
+    pub fn packed_bytes(&self) -> usize {
+        self.packed_bytes
+    }
+
     /// The leaf that holds a rank, and the index within it.
     #[inline]
     fn leaf_at(&self, mut rank: usize) -> (&Leaf, usize) {
@@ -252,6 +263,7 @@ impl Ladder {
         if !self.root.has_room_for(name) {
             self.root = Child::over(vec![std::mem::take(&mut self.root)]);
         }
+        self.packed_bytes += item_bytes(member);
         let mut child = &mut self.root;
         loop {
             child.len += 1;
@@ -275,14 +287,20 @@ impl Ladder {
     /// For a member that is there.
     #[inline]
     pub fn remove(&mut self, member: Scored<'_>) {
+        self.packed_bytes -= item_bytes(member);
         self.root.remove(member);
         self.drop_needless_levels();
     }
 
-    /// For a rank that it has.
-    pub fn remove_nth(&mut self, rank: usize) {
-        self.root.remove(rank);
-        self.drop_needless_levels();
+    /// For ranks that it has. `visit` is shown each member that goes.
+    pub fn remove_ranks(&mut self, ranks: Range<usize>, visit: impl FnMut(Scored<'_>)) {
+        let mut freed = 0;
+        self.walk(ranks.clone(), false).inspect(|&it| freed += item_bytes(it)).for_each(visit);
+        self.packed_bytes -= freed;
+        for rank in ranks.rev() {
+            self.root.remove(rank);
+            self.drop_needless_levels();
+        }
     }
 
     #[inline]

@@ -34,7 +34,7 @@ fn it_behaves_as_a_sorted_vector_however_many_share_a_score() {
                     if random.bool() {
                         ladder.remove((&name, score))
                     } else {
-                        ladder.remove_nth(rank)
+                        ladder.remove_ranks(rank..rank + 1, |it| assert_eq!(it, (&name[..], score)))
                     }
                 }
             }
@@ -43,6 +43,8 @@ fn it_behaves_as_a_sorted_vector_however_many_share_a_score() {
                 let members = || plain.iter().map(|(score, name)| exact((name, *score)));
                 assert!(ladder.walk(0..ladder.len(), false).map(exact).eq(members()));
                 assert!(ladder.walk(0..ladder.len(), true).map(exact).eq(members().rev()));
+                let sizes = plain.iter().map(|(score, name)| item_bytes((name, *score)));
+                assert_eq!(ladder.packed_bytes(), sizes.sum::<usize>());
             }
         }
     }
@@ -69,7 +71,8 @@ fn leaves_stay_full_in_any_sweep_and_are_joined_when_sparse() {
             assert!(ladder.walk(0..ladder.len(), false).eq(members.iter().copied()));
             assert!(leaves(&ladder.root.node) <= 240, "{}", leaves(&ladder.root.node));
             while ladder.len() > 200 {
-                ladder.remove_nth(random.usize(..ladder.len()));
+                let rank = random.usize(..ladder.len());
+                ladder.remove_ranks(rank..rank + 1, |_| {});
             }
             assert!(leaves(&ladder.root.node) < 40, "{}", leaves(&ladder.root.node));
         }
