@@ -2,6 +2,7 @@
 
 pub mod bytes;
 pub mod codec;
+pub mod group;
 pub mod rope;
 pub mod rules;
 pub mod trash;

@@ -11,11 +11,10 @@ use super::reach::Reach;
 use super::turn::{Digest, Standing, Turn};
 use crate::agreement::cuts::{Cuts, Stretch, Summit};
 use crate::base::codec::{Malformed, Put, Reader};
+use crate::base::group::{GROUP, next_group};
 use crate::base::rules::Rule;
 use crate::lattice::{CommandId, CommandSet, Seq, Stamp};
 
-/// How many effects or commands the machine is shown ahead of their turn.
-const GROUP: usize = 32;
 /// From this size on, an effect that has a batch to itself is worth keeping where it is.
 const LARGE_BYTES: usize = 128 << 10;
 /// A peer that is more cuts behind than this is compared once it has caught up.
@@ -239,12 +238,10 @@ impl<M: StateMachine> Learner<M> {
             }
             // Its origin may not have caught up, and a level never goes back.
             let terms = Terms { level: self.standing.level, ..terms };
-            let (mut group, mut index) = ([&[][..]; GROUP], 0);
-            while let count @ 1.. =
-                group.iter_mut().zip(&mut commands).map(|(to, it)| *to = it).count()
-            {
-                self.machine.prefetch_commands(&group[..count]);
-                for command in &group[..count] {
+            let (mut room, mut index) = ([&[][..]; GROUP], 0);
+            while let group @ [_, ..] = next_group(&mut room, &mut commands) {
+                self.machine.prefetch_commands(group);
+                for command in group {
                     let turn = &mut Turn::new(&mut self.standing, (id, index), terms, time_ms);
                     self.machine.execute(command, turn, author.update(id, index));
                     index += 1;

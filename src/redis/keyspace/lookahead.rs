@@ -5,8 +5,8 @@ use super::database::Db;
 use super::effect::Effect;
 use super::orders::{Outline, outlines};
 use super::record::{Record, Value};
-use super::table::PREFETCHED;
 use super::values::{self, Collection, Tree};
+use crate::base::group::{GROUP, next_group};
 
 /// So many keys or members stay in the processor's cache, while they are searched without a break.
 const CACHED: usize = 8192;
@@ -15,7 +15,7 @@ const WRITES_PER_JOB: usize = 128;
 
 pub fn before_effects(data: &Data, effects: &[&[u8]]) {
     let table = data.table(Db::FIRST);
-    if effects.len() > 1 && (effects.len() < PREFETCHED || table.records() >= CACHED) {
+    if effects.len() > 1 && (effects.len() < GROUP || table.records() >= CACHED) {
         let keys = effects.iter().filter_map(|effect| match Effect::read(effect) {
             Ok(Effect::Write { db: Db::FIRST, key, .. }) => Some(key),
             _ => None,
@@ -34,17 +34,16 @@ pub fn before_jobs(data: &Data, jobs: &[&[u8]]) {
 
 /// Returns the most members that one of their keys has.
 fn before_writes<'a>(data: &Data, mut writes: impl Iterator<Item = Outline<'a>>) -> usize {
-    let (mut group, mut count, mut largest) = ([Outline::default(); PREFETCHED], PREFETCHED, 0);
-    while count == PREFETCHED {
-        count = group.iter_mut().zip(&mut writes).map(|(place, it)| *place = it).count();
-        let keys = group[..count].iter().map(|it| it.first);
+    let (mut room, mut largest) = ([Outline::default(); GROUP], 0);
+    while let group @ [_, ..] = next_group(&mut room, &mut writes) {
+        let keys = group.iter().map(|it| it.first);
         let records = data.table(Db::FIRST).prefetch(data.hasher, keys);
-        let mut members = [None; PREFETCHED];
-        for ((member, record), write) in members.iter_mut().zip(records).zip(&group[..count]) {
+        let mut members = [None; GROUP];
+        for ((member, record), write) in members.iter_mut().zip(records).zip(group) {
             *member = record.and_then(|it| likely_member(it, write));
             largest = member.map_or(largest, |(tree, _)| largest.max(tree.len()));
         }
-        if largest > 0 && count > 1 {
+        if largest > 0 && group.len() > 1 {
             values::prefetch(members);
         }
     }

@@ -7,13 +7,12 @@ use super::hasher::Hasher;
 use super::record::{Due, Record};
 use super::segment::Segment;
 use super::ticks::{NEVER, Ticks};
+use crate::base::group::{GROUP, next_group};
 use crate::base::trash;
 use crate::lattice::Stamp;
 
 /// What 256 buckets hold. It bounds the work of one split, one copy and one step of a scan.
 const SEGMENT_RECORDS: usize = 224;
-/// About as many cache misses as a processor can wait for at once.
-pub const PREFETCHED: usize = 32;
 const FREED_AT_ONCE: usize = 16;
 /// A cursor adds 16, and some clients read it as a double.
 const POSITION_BITS: u32 = 37;
@@ -162,22 +161,19 @@ impl Table {
         &self,
         hasher: Hasher,
         names: impl Iterator<Item = &'a [u8]>,
-    ) -> [Option<&Record>; PREFETCHED] {
-        let mut found = [None; PREFETCHED];
+    ) -> [Option<&Record>; GROUP] {
+        let mut found = [None; GROUP];
         let Some(first) = self.segments.first() else { return found };
-        let (mut lookups, mut count) = ([(0, first); PREFETCHED], 0);
-        for (lookup, name) in lookups.iter_mut().zip(names) {
-            let hash = hasher.hash(name);
-            *lookup = (hash, &self.segments[self.segment_at(position(hash))]);
-            count += 1;
-        }
-        for (_, segment) in &lookups[..count] {
+        let locate = |hash| (hash, &self.segments[self.segment_at(position(hash))]);
+        let mut room = [(0, first); GROUP];
+        let lookups = next_group(&mut room, names.map(|name| locate(hasher.hash(name))));
+        for (_, segment) in lookups {
             segment.records.touch();
         }
-        for (record, (hash, segment)) in found.iter_mut().zip(&lookups[..count]) {
+        for (record, (hash, segment)) in found.iter_mut().zip(lookups) {
             *record = segment.records.likely(*hash);
         }
-        found[..count].iter().copied().flatten().for_each(Record::touch);
+        found[..lookups.len()].iter().copied().flatten().for_each(Record::touch);
         found
     }
 
