@@ -1,5 +1,6 @@
 //! Changing the shard count of a machine whose `split` or `restore` goes wrong.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use larsm::{Effects, Failure, Handle, Parts, Shards, Snapshot, Stamp, StateMachine};
@@ -14,7 +15,10 @@ enum Quirk {
     NamesNoShard,
     RefusesItsChunks,
     SplitsSlowly,
+    AnswersSlowly,
 }
+
+static HAS_ANSWERED: AtomicBool = AtomicBool::new(false);
 
 /// Counts the steps of updates. An update is the number of steps that it has left.
 struct Tally {
@@ -67,6 +71,10 @@ impl StateMachine for Tally {
             Quirk::RefusesOnceWritten if self.steps > 0 => return None,
             Quirk::NamesNoShard => shard = shards.count(),
             Quirk::RefusesItsChunks => chunk.clear(),
+            Quirk::AnswersSlowly if shards.count() == 1 => {
+                std::thread::sleep(Duration::from_millis(500));
+                HAS_ANSWERED.store(true, Ordering::SeqCst);
+            }
             _ => {}
         }
         let pause = Duration::from_secs(u64::from(self.quirk == Quirk::SplitsSlowly));
@@ -101,6 +109,15 @@ fn a_machine_that_refuses_some_count_is_not_resharded() {
     let refusal = larsm::reconfigure(&cluster.config).unwrap_err().to_string();
     assert!(refusal.contains("has no `split`"), "{refusal}");
     assert_eq!(replica.update(KEY, 1).wait(), Ok(0));
+}
+
+/// It asks whether the machine can split, and may then still fail for want of a descriptor.
+#[test]
+fn a_replica_has_not_started_before_its_steward_has() {
+    let cluster = Cluster::new(1, DISK);
+    let builder = cluster.builder_of(0, || Tally { steps: 0, quirk: Quirk::AnswersSlowly });
+    let _replica = builder.start().unwrap();
+    assert!(HAS_ANSWERED.load(Ordering::SeqCst));
 }
 
 #[test]

@@ -142,6 +142,24 @@ fn a_member_that_sleeps_through_several_changes_catches_up() {
 }
 
 #[test]
+fn a_founder_that_was_removed_before_it_had_stored_anything_comes_back_as_a_newcomer() {
+    story(|| {
+        let patience = Some(Patience::default());
+        let world = &mut World::new(Plan { spares: 1, patience, ..Plan::healthy(4, false) });
+        world.nodes[2].disk_stalled_until = Micros::MAX;
+        world.await_service();
+        world.insist(0, "SET key value");
+        change(world, &[0, 1, 3], 1);
+        assert!(world.nodes[2].stored.is_none());
+
+        let is_made = ask_for(world, &[0, 1, 2], 1);
+        world.heal();
+        assert!(world.run_until(PATIENCE, |it| is_made(it) && it.is_settled()));
+        assert_eq!(world.insist(2, "GET key"), Reply::bulk("value"));
+    });
+}
+
+#[test]
 fn members_removed_while_cut_off_never_read_again_even_together() {
     story(|| {
         let world = &mut changeable(1);
