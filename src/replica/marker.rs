@@ -6,17 +6,18 @@
 //!
 //! A busy replica that alone has ordered commands also claims. Its cuts then share agreements, and
 //! syncs, with its batches. But where a [partner](super::partner) does better, that claims from it,
-//! and it claims back once the partner turns out slow.
+//! and it claims back once the partner turns out slow. Busy or not, it claims from a marker whose
+//! cuts keep coming [late](super::waits).
 
 use super::formation::CrashVector;
 use super::partner::Partnering;
 use super::settings::Settings;
+use super::waits::Waits;
 use crate::agreement::cuts::{Cuts, Mark, Rank};
 use crate::lattice::{CommandId, Origin, ReplicaIndex, ReplicaSet};
 
 const PATIENCE_MS: u64 = 25;
 const STAGGER_MS: u64 = 10;
-const LONGEST_AGREEMENT_MS: u64 = 1000;
 const MAX_DOUBLINGS: u32 = 5;
 const FORGIVEN_AFTER_MS: u64 = 1000;
 /// How long a replica must have been the only source of ordered batches to claim for that reason.
@@ -48,15 +49,13 @@ pub struct Marker {
     waiting_since_ms: Option<u64>,
     /// The link to the author of `highest` has dropped since we learned that.
     has_lost_author: bool,
-    agreement_ms: u64,
+    waits: Waits,
     overtaken: u32,
     forgiven_ms: u64,
     /// When a peer's ordered batch last came, or we last marked.
     alone_since_ms: u64,
     defers_until_ms: u64,
     partnering: Partnering,
-    /// The marking was ours until a partner took it.
-    has_lent: bool,
 }
 
 impl Marker {
@@ -68,13 +67,12 @@ impl Marker {
             highest: None,
             waiting_since_ms: None,
             has_lost_author: false,
-            agreement_ms: 0,
+            waits: Waits::default(),
             overtaken: 0,
             forgiven_ms: 0,
             alone_since_ms: 0,
             defers_until_ms: 0,
             partnering: Partnering::new(settings),
-            has_lent: false,
         }
     }
 
@@ -101,8 +99,9 @@ impl Marker {
         self.has_lost_author |= self.author() == Some(peer);
     }
 
-    pub fn on_own_ordering(&mut self, me: ReplicaIndex, bytes: usize) {
-        self.partnering.on_ordering(me, bytes);
+    pub fn on_own_ordering(&mut self, id: CommandId, bytes: usize, now_ms: u64) {
+        self.partnering.on_ordering(id.origin.replica(), bytes);
+        self.waits.on_own_batch(id, now_ms);
     }
 
     pub fn on_peer_ordering(&mut self, peer: ReplicaIndex, bytes: usize, now_ms: u64) {
@@ -119,8 +118,10 @@ impl Marker {
         self.observe(cuts, company);
         let is_due = |since_ms| company.now_ms >= since_ms + self.patience_ms(company);
         let held_ms = self.waiting_since_ms.map_or(0, |it| company.now_ms.saturating_sub(it));
-        let is_alone = (company.is_busy || self.has_lent)
-            && (company.is_partner_outrun || self.partnering.is_better_alone(held_ms))
+        let would_do_better = company.is_partner_outrun
+            || self.waits.is_marker_slow()
+            || company.is_busy && self.partnering.is_better_alone(held_ms);
+        let is_alone = would_do_better
             && company.now_ms >= self.defers_until_ms.max(self.alone_since_ms + ALONE_MS);
         let is_impatient = self.waiting_since_ms.is_some_and(is_due);
         let relieves = self.author().is_some_and(|it| self.partnering.should_relieve(it));
@@ -137,18 +138,21 @@ impl Marker {
         let is_last_learned = self.last.is_some_and(|id| cuts.learned().has(id));
         let mut took_since_ms = self.proposed_ms.take_if(|_| is_last_learned);
         self.partnering.pass_time(now_ms);
+        self.waits.observe(cuts.learned(), now_ms);
         if highest != self.highest {
             let is_same_author = author(highest) == author(self.highest);
             if !is_same_author && author(self.highest) == Some(me) {
                 self.defers_until_ms = now_ms + DEFERENCE_MS;
-                self.has_lent = self.partnering.is_brisk_origin();
             }
             self.partnering.on_mark(!is_same_author);
-            took_since_ms = took_since_ms.or(self.waiting_since_ms.filter(|_| is_same_author));
+            let held_since_ms = self.waiting_since_ms.filter(|_| is_same_author);
+            let held_ms = held_since_ms.map(|it| now_ms.saturating_sub(it));
+            self.waits.on_new_mark(held_ms.filter(|_| author(highest) != Some(me)), now_ms);
+            took_since_ms = took_since_ms.or(held_since_ms);
             (self.highest, self.waiting_since_ms, self.has_lost_author) = (highest, None, false);
         }
         if let Some(since_ms) = took_since_ms {
-            self.on_agreement(now_ms.saturating_sub(since_ms));
+            self.waits.on_mark_agreed(now_ms.saturating_sub(since_ms));
         }
         if is_last_learned && author(highest) != Some(me) && std::mem::take(&mut self.is_contending)
         {
@@ -161,26 +165,21 @@ impl Marker {
             cuts.holds_ordered().then(|| self.waiting_since_ms.unwrap_or(now_ms));
     }
 
-    /// It rises in steps, so that one long stall does not slow the next takeover.
-    fn on_agreement(&mut self, took_ms: u64) {
-        let most_ms = (2 * self.agreement_ms + STAGGER_MS).min(LONGEST_AGREEMENT_MS);
-        self.agreement_ms = took_ms.clamp(self.agreement_ms * 7 / 8, most_ms);
-    }
-
-    fn patience_ms(&self, Company { me, heard, incarnations, .. }: Company<'_>) -> u64 {
+    fn patience_ms(&self, company: Company<'_>) -> u64 {
+        let Company { me, heard, incarnations, now_ms, .. } = company;
+        let agreement_ms = self.waits.agreement_ms(now_ms);
         let author = self.highest.map(|it| it.id.origin);
         let is_running =
             |it: Origin| incarnations.get(it.replica().get()) <= Some(&it.incarnation());
         let is_gone = self.has_lost_author || !author.is_some_and(is_running);
         let is_rival =
             |&it: &ReplicaIndex| it < me.replica() && Some(it) != author.map(Origin::replica);
-        let stagger_ms =
-            heard.iter().filter(is_rival).count() as u64 * (STAGGER_MS + self.agreement_ms);
+        let stagger_ms = heard.iter().filter(is_rival).count() as u64 * (STAGGER_MS + agreement_ms);
         // Being overtaken once is no duel: it happens after every pause.
         let doublings = self.overtaken.saturating_sub(1);
         if is_gone && doublings == 0 {
             return stagger_ms;
         }
-        ((PATIENCE_MS + 2 * self.agreement_ms) << doublings) + stagger_ms
+        ((PATIENCE_MS + 2 * agreement_ms) << doublings) + stagger_ms
     }
 }

@@ -42,6 +42,7 @@ mod survey;
 mod turn;
 mod upload;
 mod visit;
+mod waits;
 mod window;
 
 #[cfg(feature = "internals")]

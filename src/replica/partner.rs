@@ -7,14 +7,13 @@
 //! Large batches are the exception. An origin that marks runs one while the next is agreed.
 
 use super::settings::{Settings, TICK_MS};
+use super::waits::LATE_MS;
 use crate::lattice::{ReplicaIndex, ReplicaSet};
 
 /// Any peer is asked once a tick, and only the quickest this often.
 const ASKS_PER_TICK: u64 = 4;
 /// A partner is kept while it marks this often.
 const MARKS_PER_TICK: u64 = 2;
-/// A cut that comes this long after its batch was learned has not come with a vote.
-const LATE_MS: u64 = 2;
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
@@ -36,6 +35,7 @@ pub struct Partnering {
     /// Of ordered batches: since the last mark, and between two on a running average.
     unmarked_bytes: usize,
     bytes_per_mark: usize,
+    has_large_cuts: bool,
 }
 
 impl Partnering {
@@ -50,6 +50,7 @@ impl Partnering {
             bulk_bytes: settings.bulk_bytes,
             unmarked_bytes: 0,
             bytes_per_mark: 0,
+            has_large_cuts: false,
         }
     }
 
@@ -66,6 +67,9 @@ impl Partnering {
         self.present.marks += 1;
         let latest = std::mem::take(&mut self.unmarked_bytes).min(2 * self.bulk_bytes);
         self.bytes_per_mark = (15 * self.bytes_per_mark + latest) / 16;
+        // An origin that marks for itself can cut the same load twice as often.
+        let most_bytes = if self.has_large_cuts { self.bulk_bytes / 2 } else { self.bulk_bytes };
+        self.has_large_cuts = self.bytes_per_mark > most_bytes;
         if has_new_author {
             self.present.asks = 0;
         }
@@ -81,7 +85,7 @@ impl Partnering {
     }
 
     fn can_help(&self) -> bool {
-        self.is_possible && self.bytes_per_mark <= self.bulk_bytes
+        self.is_possible && !self.has_large_cuts
     }
 
     /// The only replica with ordered batches, if marks come quickly.
@@ -92,7 +96,7 @@ impl Partnering {
         (is_brisk && origins.len() == 1).then(|| origins.iter().next())?
     }
 
-    pub fn is_brisk_origin(&self) -> bool {
+    fn is_brisk_origin(&self) -> bool {
         self.brisk_origin() == Some(self.me)
     }
 

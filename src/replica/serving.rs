@@ -293,7 +293,9 @@ impl<M: StateMachine, T> Replica<M, T> {
 
     fn close_ordered(&mut self) {
         if !self.requests.ordered.open.is_empty() {
-            self.marker.on_own_ordering(self.settings.me, self.requests.ordered.open.len());
+            let (id, bytes) =
+                (self.own_id(self.requests.next_batch), self.requests.ordered.open.len());
+            self.marker.on_own_ordering(id, bytes, self.now.monotonic_ms);
             let batch = self.requests.ordered.close(self.requests.next_batch);
             self.requests.ordered.open = self.issue(batch);
         }

@@ -237,6 +237,20 @@ fn an_origin_of_large_batches_marks_for_itself() {
 }
 
 #[test]
+fn batches_near_the_size_that_ends_a_partnership_do_not_move_the_marking_to_and_fro() {
+    story(|| {
+        let mut world = trio(false);
+        let hset = |bytes| vec!["HSET".into(), "hash".into(), "field".into(), "v".repeat(bytes)];
+        let mut settled = None;
+        for bytes in [800, 500].repeat(4) {
+            let mut traffic = Traffic::new(&mut world, &[0; 12], 0, move |_| hset(bytes));
+            drive(&mut world, &mut [&mut traffic], 1200 * MS, |_| false);
+            assert_eq!(claims(&world), *settled.get_or_insert(claims(&world)));
+        }
+    });
+}
+
+#[test]
 fn partners_spare_the_third_replica() {
     story(|| {
         let mut world = trio(false);
@@ -269,6 +283,41 @@ fn an_origin_leaves_a_partner_that_turns_slow_or_stops() {
             assert!(last_wait(&traffic) < 2 * MS, "{} µs with fault {fault}", last_wait(&traffic));
             assert_eq!(marker(&world, 0), 2);
         });
+    }
+}
+
+#[test]
+fn a_lone_origin_with_few_clients_claims_from_a_marker_that_is_far_from_it() {
+    for (has_disk, clients) in [(false, 1), (false, 4), (true, 1)] {
+        story(|| {
+            let mut world = trio(has_disk);
+            shape(&mut world, 0, 1, 1 << 20, 10 * MS);
+            let traffic = run_increments(&mut world, &vec![1; clients], 900 * MS);
+            assert_ne!(marker(&world, 1), 0, "{has_disk} {clients}");
+            assert!(last_wait(&traffic) < 10 * MS, "{} µs", last_wait(&traffic));
+        });
+    }
+}
+
+#[test]
+fn a_marker_that_slows_little_by_little_does_not_set_the_others_pace() {
+    for has_disk in [false, true] {
+        for origins in [&[1][..], &[1, 2], &[1, 2].repeat(12), &[0, 1, 2]] {
+            story(|| {
+                let mut world = trio(has_disk);
+                let (own, others): (Vec<_>, Vec<_>) = origins.iter().partition(|&&it| it == 0);
+                let [mut own, mut others] = [own, others].map(|it| increments(&mut world, &it));
+                for delay in [4, 8, 12, 20, 32, 64, 128] {
+                    (1..3).for_each(|peer| shape(&mut world, 0, peer, 1 << 20, delay * MS));
+                    drive(&mut world, &mut [&mut own, &mut others], 1000 * MS, |_| false);
+                }
+                assert!(last_wait(&others) < 20 * MS, "{} µs at {origins:?}", last_wait(&others));
+                world.nodes[0].paused_until = Micros::MAX / 2;
+                drive(&mut world, &mut [&mut others], 500 * MS, |_| false);
+                assert!(slowest(&others) < 150 * MS, "{} µs at {origins:?}", slowest(&others));
+                assert!(claims(&world) <= 6, "{} claims at {origins:?}", claims(&world));
+            });
+        }
     }
 }
 
