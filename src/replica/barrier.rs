@@ -87,6 +87,10 @@ impl Barriers {
         self.asking.front().map(|it| it.started_ms)
     }
 
+    pub fn newest_asking(&self) -> Option<BarrierId> {
+        self.asking.back().map(|it| it.id)
+    }
+
     /// Starts the next barrier with our own answer, unless it is too soon.
     pub fn start(&mut self, gla: &Gla, now: Now) -> bool {
         if self.asking.back().is_some_and(|it| now.monotonic_ms < it.started_ms + OVERLAP_MS)

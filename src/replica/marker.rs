@@ -9,7 +9,9 @@
 //! and it claims back once the partner turns out slow. Busy or not, it claims from a marker whose
 //! cuts keep coming [late](super::waits).
 
+use super::barrier::Barriers;
 use super::formation::CrashVector;
+use super::log::Log;
 use super::partner::Partnering;
 use super::settings::Settings;
 use super::waits::Waits;
@@ -31,6 +33,8 @@ pub struct Company<'a> {
     pub me: Origin,
     pub heard: ReplicaSet,
     pub incarnations: &'a CrashVector,
+    pub barriers: &'a Barriers,
+    pub log: &'a Log,
     /// Whether agreements cost it more in messages and syncs than in waiting.
     pub is_busy: bool,
     /// Whether the other voter keeps answering first.
@@ -133,12 +137,12 @@ impl Marker {
     }
 
     fn observe(&mut self, cuts: &Cuts, company: Company<'_>) {
-        let Company { me, now_ms, .. } = company;
+        let Company { me, barriers, log, now_ms, .. } = company;
         let (highest, author) = (cuts.highest_mark(), |rank: Option<Rank>| Some(rank?.id.origin));
         let is_last_learned = self.last.is_some_and(|id| cuts.learned().has(id));
         let mut took_since_ms = self.proposed_ms.take_if(|_| is_last_learned);
         self.partnering.pass_time(now_ms);
-        self.waits.observe(cuts.learned(), now_ms);
+        self.waits.observe(cuts.learned(), barriers, log, now_ms);
         if highest != self.highest {
             let is_same_author = author(highest) == author(self.highest);
             if !is_same_author && author(self.highest) == Some(me) {

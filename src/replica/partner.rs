@@ -14,12 +14,16 @@ use crate::lattice::{ReplicaIndex, ReplicaSet};
 const ASKS_PER_TICK: u64 = 4;
 /// A partner is kept while it marks this often.
 const MARKS_PER_TICK: u64 = 2;
+/// Fewer say little about the size of cuts.
+const LEAST_MARKS: u64 = 16;
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
     /// Those who have had ordered batches.
     origins: ReplicaSet,
     marks: u64,
+    /// Of the ordered batches that came before those marks.
+    bytes: u64,
     /// For our vote, by the replica that marks.
     asks: u64,
 }
@@ -31,11 +35,9 @@ pub struct Partnering {
     since_ms: u64,
     present: Tally,
     last: Tally,
-    bulk_bytes: usize,
-    /// Of ordered batches: since the last mark, and between two on a running average.
-    unmarked_bytes: usize,
-    bytes_per_mark: usize,
-    has_large_cuts: bool,
+    bulk_bytes: u64,
+    /// Of ordered batches since the last mark.
+    unmarked_bytes: u64,
 }
 
 impl Partnering {
@@ -47,16 +49,14 @@ impl Partnering {
             since_ms: 0,
             present: Tally::default(),
             last: Tally::default(),
-            bulk_bytes: settings.bulk_bytes,
+            bulk_bytes: settings.bulk_bytes as u64,
             unmarked_bytes: 0,
-            bytes_per_mark: 0,
-            has_large_cuts: false,
         }
     }
 
     pub fn on_ordering(&mut self, origin: ReplicaIndex, bytes: usize) {
         self.present.origins.insert(origin);
-        self.unmarked_bytes = self.unmarked_bytes.saturating_add(bytes);
+        self.unmarked_bytes = self.unmarked_bytes.saturating_add(bytes as u64);
     }
 
     pub fn on_asked_by_marker(&mut self) {
@@ -65,11 +65,7 @@ impl Partnering {
 
     pub fn on_mark(&mut self, has_new_author: bool) {
         self.present.marks += 1;
-        let latest = std::mem::take(&mut self.unmarked_bytes).min(2 * self.bulk_bytes);
-        self.bytes_per_mark = (15 * self.bytes_per_mark + latest) / 16;
-        // An origin that marks for itself can cut the same load twice as often.
-        let most_bytes = if self.has_large_cuts { self.bulk_bytes / 2 } else { self.bulk_bytes };
-        self.has_large_cuts = self.bytes_per_mark > most_bytes;
+        self.present.bytes += std::mem::take(&mut self.unmarked_bytes).min(2 * self.bulk_bytes);
         if has_new_author {
             self.present.asks = 0;
         }
@@ -84,8 +80,13 @@ impl Partnering {
         }
     }
 
+    fn cuts_average_at_most(&self, bytes: u64) -> bool {
+        let marks = (self.last.marks + self.present.marks).max(LEAST_MARKS);
+        self.last.bytes + self.present.bytes <= bytes.saturating_mul(marks)
+    }
+
     fn can_help(&self) -> bool {
-        self.is_possible && !self.has_large_cuts
+        self.is_possible && self.cuts_average_at_most(self.bulk_bytes)
     }
 
     /// The only replica with ordered batches, if marks come quickly.
@@ -107,7 +108,10 @@ impl Partnering {
 
     /// Whether to take the marking from this peer.
     pub fn should_relieve(&self, marker: ReplicaIndex) -> bool {
-        self.brisk_origin() == Some(marker) && self.present.asks >= ASKS_PER_TICK * self.ticks
+        self.brisk_origin() == Some(marker)
+            && self.present.asks >= ASKS_PER_TICK * self.ticks
+            // An origin that marks for itself can cut the same load twice as often.
+            && self.cuts_average_at_most(self.bulk_bytes / 2)
     }
 
     pub fn partner(&self, marker: ReplicaIndex) -> Option<ReplicaIndex> {

@@ -312,7 +312,9 @@ impl<M: StateMachine, T> Replica<M, T> {
         let is_busy =
             self.requests.ordered.proposed.len() >= self.settings.crowd && !self.gla.is_slow();
         let is_partner_outrun = self.gla.is_favourite_outrun();
-        let company = Company { me, heard, incarnations, is_busy, is_partner_outrun, now_ms };
+        let (barriers, log) = (&self.barriers, &self.log);
+        let company =
+            Company { me, heard, incarnations, barriers, log, is_busy, is_partner_outrun, now_ms };
         let mark = self.marker.next(cuts, company);
         let has_just_spoken = |it: &_| now_ms <= self.peers[*it].status_ms + TICK_MS;
         self.gla.favour(self.marker.partner().filter(has_just_spoken));

@@ -251,6 +251,23 @@ fn batches_near_the_size_that_ends_a_partnership_do_not_move_the_marking_to_and_
 }
 
 #[test]
+fn a_brief_change_in_the_size_of_batches_does_not_move_the_marking() {
+    for (usual, brief, expected) in [(1500, 10, 0), (10, 1500, 1)] {
+        story(|| {
+            let mut world = trio(false);
+            let before = claims(&world);
+            let hset = move |number: usize| {
+                let bytes = if number % 4800 < 4320 { usual } else { brief };
+                vec!["HSET".into(), "hash".into(), "field".into(), "v".repeat(bytes)]
+            };
+            let mut traffic = Traffic::new(&mut world, &[0; 12], 0, hset);
+            drive(&mut world, &mut [&mut traffic], 3000 * MS, |_| false);
+            assert_eq!((marker(&world, 0), claims(&world) - before), (expected, expected as u64));
+        });
+    }
+}
+
+#[test]
 fn partners_spare_the_third_replica() {
     story(|| {
         let mut world = trio(false);
@@ -319,6 +336,58 @@ fn a_marker_that_slows_little_by_little_does_not_set_the_others_pace() {
             });
         }
     }
+}
+
+#[test]
+fn a_marker_that_slows_little_by_little_does_not_set_the_pace_of_readers() {
+    for has_disk in [false, true] {
+        story(|| {
+            let mut world = trio(has_disk);
+            let mut own = Traffic::new(&mut world, &[0], 10 * MS, |_| words("INCR number"));
+            let mut reads = Traffic::new(&mut world, &[1, 2], 5 * MS, |_| words("GET number"));
+            for delay in [4, 8, 12, 20, 32, 64, 128] {
+                (1..3).for_each(|peer| shape(&mut world, 0, peer, 1 << 20, delay * MS));
+                drive(&mut world, &mut [&mut own, &mut reads], 1000 * MS, |_| false);
+            }
+            world.nodes[0].paused_until = Micros::MAX / 2;
+            drive(&mut world, &mut [&mut reads], 1000 * MS, |_| false);
+            assert!(slowest(&reads) < 100 * MS, "{} µs", slowest(&reads));
+            assert!(claims(&world) <= 4, "{} claims", claims(&world));
+        });
+    }
+}
+
+#[test]
+fn readers_do_not_blame_the_marker_for_links_or_disks_that_are_slow_everywhere() {
+    for (replicas, link, disk) in [(3, 50 * MS, 300), (3, 100, 60 * MS), (5, 20 * MS, 40 * MS)] {
+        story(|| {
+            let (latency, disk_latency) = (link..=link, disk..=disk);
+            let mut world =
+                serving(Plan { latency, disk_latency, ..Plan::healthy(replicas, true) });
+            let mut own = Traffic::new(&mut world, &[0], 400 * MS, |_| words("INCR number"));
+            let mut reads = Traffic::new(&mut world, &[1, 2], 5 * MS, |_| words("GET number"));
+            drive(&mut world, &mut [&mut own, &mut reads], 5000 * MS, |_| false);
+            let settled = claims(&world);
+            drive(&mut world, &mut [&mut own, &mut reads], 8000 * MS, |_| false);
+            assert_eq!(claims(&world), settled, "links of {link} µs, disks of {disk} µs");
+        });
+    }
+}
+
+#[test]
+fn links_that_were_slow_a_moment_ago_do_not_slow_a_takeover() {
+    story(|| {
+        let mut world = trio(false);
+        let mut traffic = Traffic::new(&mut world, &[0, 1, 2], 300 * MS, |_| words("INCR number"));
+        for (delay, time) in [(100 * MS, 5000 * MS), (0, 700 * MS)] {
+            for (a, b) in [(0, 1), (0, 2), (1, 2)] {
+                shape(&mut world, a, b, 1 << 20, delay);
+            }
+            drive(&mut world, &mut [&mut traffic], time, |_| false);
+        }
+        let took = takeover_time(&mut world, false);
+        assert!(took < 150 * MS, "{took} µs");
+    });
 }
 
 /// Kills or freezes the replica that marks, and says how long a command then takes at another.

@@ -293,9 +293,12 @@ impl Ladder {
     }
 
     /// For ranks that it has. `visit` is shown each member that goes.
-    pub fn remove_ranks(&mut self, ranks: Range<usize>, visit: impl FnMut(Scored<'_>)) {
+    pub fn remove_ranks(&mut self, ranks: Range<usize>, mut visit: impl FnMut(Scored<'_>)) {
         let mut freed = 0;
-        self.walk(ranks.clone(), false).inspect(|&it| freed += item_bytes(it)).for_each(visit);
+        for member in self.walk(ranks.clone(), false) {
+            freed += item_bytes(member);
+            visit(member);
+        }
         self.packed_bytes -= freed;
         for rank in ranks.rev() {
             self.root.remove(rank);
