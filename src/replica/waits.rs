@@ -12,7 +12,7 @@ const LONGEST_AGREEMENT_MS: u64 = 1000;
 const RISE_MS: u64 = 10;
 /// For how long a time that was measured says something about the links.
 const FRESH_MS: u64 = 1000;
-/// A long time gives way to shorter ones at this pace, however seldom they come.
+/// A long time gives way to shorter ones at this pace, however seldom or often they come.
 const HALF_LIFE_MS: u64 = 100;
 /// A cut that comes this long after its batch was learned has not come with a vote.
 pub const LATE_MS: u64 = 2;
@@ -39,8 +39,10 @@ impl<T: Copy> Stopwatch<T> {
 
     fn stop_if(&mut self, is_done: impl FnOnce(T) -> bool, now_ms: u64) {
         let Some((_, since_ms)) = self.running.take_if(|(it, _)| is_done(*it)) else { return };
-        let age_ms = now_ms.saturating_sub(self.stopped_ms.replace(now_ms).unwrap_or(0));
-        let earlier_ms = (self.took_ms * 7 / 8) >> (age_ms / HALF_LIFE_MS).min(63);
+        let last_ms = self.stopped_ms.replace(now_ms).unwrap_or(0);
+        // Counted on the clock, so that gaps shorter than a half-life add up.
+        let halvings = (now_ms / HALF_LIFE_MS).saturating_sub(last_ms / HALF_LIFE_MS);
+        let earlier_ms = (self.took_ms * 7 / 8) >> halvings.min(63);
         self.took_ms = earlier_ms.max(now_ms.saturating_sub(since_ms));
     }
 

@@ -376,18 +376,21 @@ fn readers_do_not_blame_the_marker_for_links_or_disks_that_are_slow_everywhere()
 
 #[test]
 fn links_that_were_slow_a_moment_ago_do_not_slow_a_takeover() {
-    story(|| {
-        let mut world = trio(false);
-        let mut traffic = Traffic::new(&mut world, &[0, 1, 2], 300 * MS, |_| words("INCR number"));
-        for (delay, time) in [(100 * MS, 5000 * MS), (0, 700 * MS)] {
-            for (a, b) in [(0, 1), (0, 2), (1, 2)] {
-                shape(&mut world, a, b, 1 << 20, delay);
+    for period in [20, 70, 95, 190, 300] {
+        story(|| {
+            let mut world = trio(false);
+            let mut traffic =
+                Traffic::new(&mut world, &[0, 1, 2], period * MS, |_| words("INCR number"));
+            for (delay, time) in [(100 * MS, 5000 * MS), (0, 300 * MS)] {
+                for (a, b) in [(0, 1), (0, 2), (1, 2)] {
+                    shape(&mut world, a, b, 1 << 20, delay);
+                }
+                drive(&mut world, &mut [&mut traffic], time, |_| false);
             }
-            drive(&mut world, &mut [&mut traffic], time, |_| false);
-        }
-        let took = takeover_time(&mut world, false);
-        assert!(took < 150 * MS, "{took} µs");
-    });
+            let took = takeover_time(&mut world, false);
+            assert!(took < 150 * MS, "{took} µs with a command each {period} ms");
+        });
+    }
 }
 
 /// Kills or freezes the replica that marks, and says how long a command then takes at another.
