@@ -11,6 +11,7 @@ mod overlap;
 mod parser;
 mod planted;
 mod recovery;
+mod rerouting;
 mod rounds;
 mod schedules;
 mod targets;

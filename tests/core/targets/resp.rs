@@ -4,8 +4,11 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use larsm::Failure;
 use larsm::internals::config::{Limits, Secret};
+use larsm::internals::membership::Folder;
 use larsm::internals::redis::commands::{self, Host};
+use larsm::internals::redis::keyspace::Job;
 use larsm::internals::redis::lobby::Lobby;
 use larsm::internals::redis::session::Session;
 use larsm::internals::replica::{Now, Request};
@@ -36,6 +39,11 @@ impl Server {
     pub fn new(shards: u16, password: Option<&str>) -> Self {
         let (lobby, uptime) = (Lobby::new(shards), Cell::default());
         Self { shards, password: password.map(Secret::new), lobby, uptime }
+    }
+
+    pub fn resharded(self, shards: u16) -> Self {
+        let lobby = self.lobby.resharded(Folder(self.lobby.folder.0 + 1), shards);
+        Self { shards, lobby, ..self }
     }
 }
 
@@ -97,6 +105,9 @@ impl Host for Server {
     }
 }
 
+/// Later than anything that a caller has told the replicas.
+pub const LATER: Now = Now { monotonic_ms: TIMEOUT_MS, ..START };
+
 /// Sends `input` in pieces, each after the replies to the one before, and returns all replies.
 pub fn converse(
     shards: &mut [Node],
@@ -105,34 +116,48 @@ pub fn converse(
     piece: usize,
 ) -> Vec<Reply> {
     let host = Server::new(shards.len() as u16, password);
-    let (mut session, mut output) = (Session::new(1, &host), Vec::new());
-    // Later than anything that the caller has told the replicas.
-    let mut now = Now { monotonic_ms: TIMEOUT_MS, ..START };
-    for piece in input.chunks(piece) {
+    let (mut session, mut now) = (Session::new(1, &host), LATER);
+    let answer = |piece| {
         session.feed(piece);
-        while !session.is_drained() {
-            session.stop_waiting();
-            session.advance(&host);
-            while let Some((shard, job)) = session.take_job() {
-                let node = &mut shards[shard.get()];
-                node.submit(Request::Update(job), (), now.monotonic_ms);
-                // Time passes only if a damaged file has named some other replica's mark.
-                let done = (0..=TIMEOUT_MS).find_map(|_| {
-                    node.advance(now);
-                    node.poll_completion().ok_or_else(|| now.monotonic_ms += 5).ok()
-                });
-                let done = done.expect("every operation ends");
-                let Request::Update(job) = done.request else { unreachable!("it was an update") };
-                session.job_done(shard, job, done.outcome.err());
-            }
-            output.extend(session.output.take_all());
+        drain(&mut session, &host, shards, &mut now)
+    };
+    input.chunks(piece).flat_map(answer).collect()
+}
+
+/// Runs all that the session has been fed.
+pub fn drain(
+    session: &mut Session,
+    host: &Server,
+    shards: &mut [Node],
+    now: &mut Now,
+) -> Vec<Reply> {
+    let mut output = Vec::new();
+    while !session.is_drained() {
+        session.stop_waiting();
+        session.advance(host);
+        while let Some((shard, job)) = session.take_job() {
+            let (job, failure) = run_job(&mut shards[shard.get()], job, now);
+            session.job_done(shard, job, failure);
         }
+        output.extend(session.output.take_all());
     }
     let (mut rest, mut replies) = (output.as_slice(), Vec::new());
     while !rest.is_empty() {
         replies.push(Reply::read(&mut rest).expect("a well-formed reply"));
     }
     replies
+}
+
+pub fn run_job(node: &mut Node, job: Box<Job>, now: &mut Now) -> (Box<Job>, Option<Failure>) {
+    node.submit(Request::Update(job), (), now.monotonic_ms);
+    // Time passes only if a damaged file has named some other replica's mark.
+    let done = (0..=TIMEOUT_MS).find_map(|_| {
+        node.advance(*now);
+        node.poll_completion().ok_or_else(|| now.monotonic_ms += 5).ok()
+    });
+    let done = done.expect("every operation ends");
+    let Request::Update(job) = done.request else { unreachable!("it was an update") };
+    (job, done.outcome.err())
 }
 
 pub fn lone_replica() -> Node {
@@ -142,7 +167,7 @@ pub fn lone_replica() -> Node {
 }
 
 /// A listing of keys follows the table, whose order depends on which writes left tombstones.
-fn unordered(reply: &Reply) -> String {
+pub fn unordered(reply: &Reply) -> String {
     let Reply::Array(elements) = reply else { return format!("{reply:?}") };
     let mut elements = Vec::from_iter(elements.iter().map(unordered));
     elements.sort_unstable();

@@ -2,6 +2,9 @@
 //!
 //! It is planned again for the new ones, step by step. The replies that it has are kept, and the
 //! commands that have not run are sent anew.
+//!
+//! A read of several shards that only some have answered is asked again whole. What followed it must
+//! not show an earlier state, so that is asked again too. If it cannot be, the read is refused.
 
 use super::{Gather, Outstanding, Round, Step};
 use crate::lattice::ShardId;
@@ -22,6 +25,8 @@ struct Rerouting {
     new: Round,
     /// By old shard, the first command of its job that has no step in the new round.
     next: Vec<usize>,
+    /// The replies to the remaining steps are older than one that is still to come.
+    are_replies_stale: bool,
 }
 
 impl Round {
@@ -33,7 +38,7 @@ impl Round {
         let errands = self.jobs.iter_mut().flatten().filter(|it| !it.is_done());
         let errand = errands.filter_map(|job| job.errand.take()).next();
         new.outstanding = self.outstanding.take();
-        let mut rerouting = Rerouting { old: self, new, next };
+        let mut rerouting = Rerouting { old: self, new, next, are_replies_stale: false };
         while let Some(step) = rerouting.old.steps.pop_front() {
             rerouting.take(step);
         }
@@ -128,11 +133,15 @@ impl Rerouting {
         let Some(job) = &mut self.old.jobs[shard.get()] else { return };
         let (first, ready) = (self.next[shard.get()], job.replies_ready().min(count));
         self.next[shard.get()] += count;
+        let kept = if self.are_replies_stale { 0 } else { ready };
         if ready > 0 {
-            self.new.recite(job.take_replies(ready));
+            let replies = job.take_replies(ready);
+            if kept > 0 {
+                self.new.recite(replies);
+            }
         }
         let unrun: Vec<_> =
-            (first + ready..first + count).filter_map(|it| job.command(it)).collect();
+            (first + kept..first + count).filter_map(|it| job.command(it)).collect();
         for unit in unrun.chunk_by(|_, next| next.1.is_queued) {
             match unit[0].0.name {
                 name if name == Operation::GUARD.name || name == Operation::READ_GUARD.name => {
@@ -150,7 +159,7 @@ impl Rerouting {
         let job_of = |shard: ShardId| self.old.jobs[shard.get()].as_deref();
         let has_run = |shard| job_of(shard).is_some_and(|it| it.replies_ready() > 0);
         let (run, unrun): (Vec<_>, Vec<_>) = involved.iter().partition(|&&it| has_run(it));
-        if unrun.is_empty() {
+        if unrun.is_empty() && (run.is_empty() || !self.are_replies_stale) {
             let mut reply = Vec::new();
             self.old.merge(gather, &mut reply);
             return self.new.recite(&reply);
@@ -167,11 +176,16 @@ impl Rerouting {
             operands.push(args.skip(taken[shard.get()]).take(width));
             taken[shard.get()] += width;
         }
-        let Some((op, framing, args)) = command_of(unrun[0]) else { return };
+        let Some((op, framing, args)) = unrun.iter().chain(&run).find_map(|&it| command_of(it))
+        else {
+            return;
+        };
         if keys == 0 {
             operands.push(args);
         }
-        let is_overtaken = !writes && !run.is_empty() && self.has_later_write_run();
+        let is_read_again = !writes && !run.is_empty();
+        let is_overtaken = is_read_again && !self.are_replies_stale && !self.can_repeat_the_rest();
+        self.are_replies_stale |= is_read_again && !is_overtaken;
         let earlier = self
             .take_counts(&run, gather.earlier)
             .map(|it| it.filter(|_| is_partial_write || run.is_empty()));
@@ -210,11 +224,18 @@ impl Rerouting {
         Ok(replies.iter().map(|it| take_line(&mut &it[..])).chain(earlier).reduce(|a, b| a + b))
     }
 
-    /// A read that is asked again would see it.
-    fn has_later_write_run(&self) -> bool {
-        self.old.jobs.iter().zip(&self.next).any(|(job, &next)| {
-            let Some(job) = job else { return false };
-            (next..job.done()).filter_map(|it| job.command(it)).any(|(op, ..)| op.writes())
+    /// Whether all that has run of the remaining steps can be asked again.
+    fn can_repeat_the_rest(&self) -> bool {
+        self.old.jobs.iter().zip(&self.next).all(|(job, &next)| {
+            let Some(job) = job else { return true };
+            (next..job.done()).filter_map(|it| job.command(it)).all(is_repeatable)
         })
     }
+}
+
+/// Whether it changes nothing, in the data or in its connection.
+fn is_repeatable((op, _, args): Command<'_>) -> bool {
+    // A transaction begins with a guard, which is not in the table.
+    let data = find_data(op.name.as_bytes(), args.len());
+    !op.writes() && op.name != "watch" && data.is_some_and(|it| it.timeout.is_none())
 }
