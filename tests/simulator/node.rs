@@ -165,6 +165,11 @@ pub fn count_work(replica: &SimReplica, coverage: &mut Coverage) {
     coverage.add("third round", counters.agreement_rounds.buckets[2..].iter().sum());
 }
 
+fn fresh_lobby(record: &Record) -> Arc<Lobby> {
+    let shards = record.roster.shape.shards;
+    Lobby::new(shards).resharded(record.folder, shards)
+}
+
 fn context() -> Context<'static> {
     Context::from_waker(Waker::noop())
 }
@@ -260,6 +265,11 @@ impl World {
 
     /// The files that a start would read, found by starting on a copy.
     pub fn needed_files(&mut self, place: Place) -> Vec<String> {
+        // One that died while it built new shards is back to the old ones.
+        let node = &mut self.nodes[place.node];
+        if node.is_stopped() {
+            node.lobby = Some(fresh_lobby(node.record()));
+        }
         let copy = Rc::new(SimDisk(self.shard(place).disk.0.borrow().copy().into()));
         drop(self.open(place, Rc::clone(&copy), None).as_mut().poll(&mut context()));
         copy.0.borrow().files_read().to_vec()
@@ -283,7 +293,7 @@ impl World {
             .unwrap_or_else(|| self.first_record(node));
         let (it, shards) = (&mut self.nodes[node], record.roster.shape.shards);
         it.shards.resize_with(shards.into(), Shard::default);
-        it.lobby = Some(Lobby::new(shards).resharded(record.folder, shards));
+        it.lobby = Some(fresh_lobby(&record));
         (it.seated, it.started) = (Some(record), self.now);
         let fills = (0..shards.into()).map(|shard| self.restored(Place { node, shard })).collect();
         self.open_shards(node, fills);

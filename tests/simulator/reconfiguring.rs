@@ -17,7 +17,7 @@ use crate::scenarios::{replica, serving};
 use crate::stewards::shape;
 use crate::traffic::{self, Traffic, drive};
 use crate::verdict::{Check, judge, story};
-use crate::world::World;
+use crate::world::{Place, World};
 
 /// Three members and three spare machines.
 fn changeable(shards: usize) -> World {
@@ -196,6 +196,18 @@ fn a_blocked_client_carries_on_through_both_kinds_of_change() {
             pass(world, 100 * MS);
             assert_eq!(reply_to(world, waiter), Some("element".into()));
         }
+    });
+}
+
+#[test]
+fn a_replica_that_dies_while_it_builds_fewer_shards_still_has_the_files_of_the_old_ones() {
+    story(|| {
+        let world = &mut changeable(3);
+        (0..20).for_each(|key| drop(world.insist(0, &format!("INCR key{key}"))));
+        drop(ask_for(world, &[0, 1, 2], 2));
+        assert!(world.run_until(PATIENCE, |it| !it.nodes[0].old_disks.is_empty()));
+        world.stop(0, Death::PowerCut);
+        assert!(!world.needed_files(Place { node: 0, shard: 2 }).is_empty());
     });
 }
 
