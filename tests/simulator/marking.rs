@@ -359,17 +359,21 @@ fn a_marker_that_slows_little_by_little_does_not_set_the_pace_of_readers() {
 
 #[test]
 fn readers_do_not_blame_the_marker_for_links_or_disks_that_are_slow_everywhere() {
-    for (replicas, link, disk) in [(3, 50 * MS, 300), (3, 100, 60 * MS), (5, 20 * MS, 40 * MS)] {
+    let clusters = [(3, 50 * MS, 300), (3, 100, 60 * MS), (5, 20 * MS, 40 * MS)];
+    // Frequent reads wait for the disks themselves, and rare ones mostly miss the writes.
+    let cases = [5 * MS, 400 * MS].into_iter().flat_map(|period| clusters.map(|it| (it, period)));
+    for ((replicas, link, disk), period) in cases {
         story(|| {
             let (latency, disk_latency) = (link..=link, disk..=disk);
             let mut world =
                 serving(Plan { latency, disk_latency, ..Plan::healthy(replicas, true) });
             let mut own = Traffic::new(&mut world, &[0], 400 * MS, |_| words("INCR number"));
-            let mut reads = Traffic::new(&mut world, &[1, 2], 5 * MS, |_| words("GET number"));
+            drive(&mut world, &mut [&mut own], 700 * MS, |_| false);
+            let mut reads = Traffic::new(&mut world, &[1, 2], period, |_| words("GET number"));
             drive(&mut world, &mut [&mut own, &mut reads], 5000 * MS, |_| false);
             let settled = claims(&world);
             drive(&mut world, &mut [&mut own, &mut reads], 8000 * MS, |_| false);
-            assert_eq!(claims(&world), settled, "links of {link} µs, disks of {disk} µs");
+            assert_eq!(claims(&world), settled, "links {link}, disks {disk}, reads {period} µs");
         });
     }
 }
