@@ -37,7 +37,7 @@ const PROBES: [Probe; 9] = [
     read("PTTL b\n", "b"),
     other("MULTI\nGET a\nEXEC\n", "a"),
     other("SET b 1 XX\n", "b"),
-    other("XREAD STREAMS a 0\n", "a"),
+    read("XREAD STREAMS a 0\n", "a"),
 ];
 
 fn empty(shards: u16) -> Vec<Node> {
@@ -103,4 +103,30 @@ fn no_reply_is_older_than_one_before_it_and_plain_reads_are_all_answered() {
         }
     }
     assert_eq!(seen, [true; 3]);
+}
+
+#[test]
+fn a_command_that_reaches_unnamed_keys_never_runs_behind_one_that_followed_it() {
+    let far_reaching = [
+        "EVAL \"return redis.call('set', 'b', 2)\" 1 a\n",
+        "EVAL_RO \"return redis.call('get', 'b')\" 1 a\n",
+        "SORT_RO a GET b*\n",
+        "MULTI\nSORT a GET b*\nEXEC\n",
+        "SCAN 0\n",
+    ];
+    for lines in far_reaching {
+        // SCAN begins with the first shard.
+        let (key, early) = if lines.starts_with("SCAN") { ("a", 1) } else { ("b", 0) };
+        let follow_with = |later: String| {
+            let pipeline = [other(lines, ""), other(later.leak(), "")];
+            <[Reply; 2]>::try_from(across_a_change(&pipeline, early, 1)).unwrap()
+        };
+        let [first, read] = follow_with(format!("GET {key}\n"));
+        let written = lines.contains("'set'").then(|| Reply::bulk("2"));
+        assert_eq!((first.error_code(), read), (None, written.unwrap_or(Reply::Null)), "{lines}");
+
+        let [first, write] = follow_with(format!("INCR {key}\n"));
+        assert!(unordered(&first).contains("shard count changed"), "{lines} got {first:?}");
+        assert_eq!(write, Reply::Integer(2), "{lines}");
+    }
 }

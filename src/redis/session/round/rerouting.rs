@@ -3,16 +3,17 @@
 //! It is planned again for the new ones, step by step. The replies that it has are kept, and the
 //! commands that have not run are sent anew.
 //!
-//! A read of several shards that only some have answered is asked again whole. What followed it must
-//! not show an earlier state, so that is asked again too. If it cannot be, the read is refused.
+//! Two kinds may then meet keys on which later commands have already run: a read of several shards
+//! that only some have answered, which is asked again whole, and a command that reaches keys which it
+//! does not name. Those later commands are asked again too. If they cannot be, it is refused.
 
 use super::{Gather, Outstanding, Round, Step};
 use crate::lattice::ShardId;
 use crate::redis::commands::routing::{fits_anywhere, only_shard};
 use crate::redis::commands::{
-    CROSS_SHARD, Host, Merge, Outcome, Queue, Route, find_data, one_shard,
+    CROSS_SHARD, Data, Host, Merge, Outcome, Queue, Route, find_data, one_shard,
 };
-use crate::redis::keyspace::{Errand, Framing, Job, Operation, watches};
+use crate::redis::keyspace::{Errand, Framing, Job, Operation, Scope, watches};
 use crate::redis::resp::{Args, Protocol};
 use crate::redis::session::merging::{PARTLY_DONE, take_line};
 
@@ -140,10 +141,17 @@ impl Rerouting {
                 self.new.recite(replies);
             }
         }
+        let Some(job) = &self.old.jobs[shard.get()] else { return };
         let unrun: Vec<_> =
             (first + kept..first + count).filter_map(|it| job.command(it)).collect();
+        let reaches_far = unrun.iter().any(reaches_unnamed_keys);
+        let is_overtaken = reaches_far && !self.can_repeat_the_rest();
+        self.are_replies_stale |= reaches_far && !is_overtaken;
         for unit in unrun.chunk_by(|_, next| next.1.is_queued) {
             match unit[0].0.name {
+                _ if is_overtaken && unit.iter().any(reaches_unnamed_keys) => {
+                    self.new.refuse(OVERTAKEN);
+                }
                 name if name == Operation::GUARD.name || name == Operation::READ_GUARD.name => {
                     self.new.resend_transaction(unit);
                 }
@@ -184,7 +192,7 @@ impl Rerouting {
             operands.push(args);
         }
         let is_read_again = !writes && !run.is_empty();
-        let is_overtaken = is_read_again && !self.are_replies_stale && !self.can_repeat_the_rest();
+        let is_overtaken = is_read_again && !self.can_repeat_the_rest();
         self.are_replies_stale |= is_read_again && !is_overtaken;
         let earlier = self
             .take_counts(&run, gather.earlier)
@@ -226,10 +234,12 @@ impl Rerouting {
 
     /// Whether all that has run of the remaining steps can be asked again.
     fn can_repeat_the_rest(&self) -> bool {
-        self.old.jobs.iter().zip(&self.next).all(|(job, &next)| {
-            let Some(job) = job else { return true };
-            (next..job.done()).filter_map(|it| job.command(it)).all(is_repeatable)
-        })
+        let mut jobs = self.old.jobs.iter().zip(&self.next);
+        self.are_replies_stale
+            || jobs.all(|(job, &next)| {
+                let Some(job) = job else { return true };
+                (next..job.done()).filter_map(|it| job.command(it)).all(is_repeatable)
+            })
     }
 }
 
@@ -237,5 +247,11 @@ impl Rerouting {
 fn is_repeatable((op, _, args): Command<'_>) -> bool {
     // A transaction begins with a guard, which is not in the table.
     let data = find_data(op.name.as_bytes(), args.len());
-    !op.writes() && op.name != "watch" && data.is_some_and(|it| it.timeout.is_none())
+    let never_blocks = |it: &Data| it.timeout.is_none_or(|of| matches!(of(args), Ok(None)));
+    !op.writes() && op.name != "watch" && data.is_some_and(never_blocks)
+}
+
+/// Such as a script, or SCAN. Its new shard may have keys that its old one did not.
+fn reaches_unnamed_keys((op, ..): &Command<'_>) -> bool {
+    op.scope != Scope::Named && op.name != Operation::READ_GUARD.name
 }
