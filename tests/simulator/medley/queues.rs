@@ -7,6 +7,8 @@ use larsm::internals::redis::commands::TABLE;
 use larsm::internals::tools::client::Reply;
 
 use super::{Troupe, command};
+use crate::calm::PATIENCE;
+use crate::clocks::MS;
 use crate::forms::Command;
 use crate::verdict::{Check, violated};
 use crate::world::World;
@@ -60,6 +62,23 @@ fn jobs_in(reply: &Reply) -> Vec<String> {
 }
 
 impl Queues {
+    /// What is left in a queue. Even in the calm, a tiny request timeout can turn a pipeline away.
+    fn list(&mut self, queue: usize, world: &mut World) -> Reply {
+        let (commands, limit) = ([SELECT, MAKE_GROUP, LEFT[queue]], world.now + PATIENCE);
+        loop {
+            let exchange = world.exchange(world.members()[0], commands.map(command).iter());
+            let [.., left] = &exchange.replies[..] else { unreachable!("each has a reply") };
+            match left.error_code() {
+                None => return left.clone(),
+                Some(_) if world.now > limit => violated(Check::Progress, format!("{left:?}")),
+                // Only the stream is listed by taking its jobs.
+                Some("TIMEOUT") if LEFT[queue].starts_with('X') => self.is_in_doubt[queue] = true,
+                Some(_) => {}
+            }
+            world.run_for(10 * MS);
+        }
+    }
+
     fn take(&mut self, reply: &Reply) {
         for job in jobs_in(reply) {
             if !self.taken.insert(job.clone()) {
@@ -103,11 +122,8 @@ impl Troupe for Queues {
     }
 
     fn check(&mut self, world: &mut World) {
-        for (queue, listing) in LEFT.into_iter().enumerate() {
-            let left = world
-                .exchange(world.members()[0], [SELECT, MAKE_GROUP, listing].map(command).iter())
-                .replies
-                .remove(2);
+        for queue in 0..LEFT.len() {
+            let left = self.list(queue, world);
             let mut consumers = (PRODUCERS + queue..CLIENTS).step_by(3);
             if consumers.any(|it| self.is_waiting[it]) {
                 world.coverage.hit("still blocked");
