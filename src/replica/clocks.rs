@@ -16,6 +16,8 @@ pub struct ClusterTime {
 pub struct Clocks {
     /// Each peer's clock as it was last heard, with our monotonic time then.
     heard: [Option<Now>; MAX_REPLICAS],
+    /// The same, with its latest vote. An older status that comes late must not take its place.
+    voted: [Option<(Seq, Now)>; MAX_REPLICAS],
     learned_ms: u64,
     /// A peer's `learned_ms`, if its learned set was ours in this sequence.
     adopted: Option<(Seq, u64)>,
@@ -24,6 +26,18 @@ pub struct Clocks {
 impl Clocks {
     pub fn hear(&mut self, peer: ReplicaIndex, wall_ms: u64, now: Now) {
         self.heard[peer.get()] = Some(Now { wall_ms, ..now });
+    }
+
+    pub fn hear_vote(&mut self, peer: ReplicaIndex, seq: Seq, wall_ms: u64, now: Now) {
+        if self.recent_vote(peer.get(), now) <= Some((seq, wall_ms)) {
+            self.voted[peer.get()] = Some((seq, Now { wall_ms, ..now }));
+        }
+    }
+
+    /// Its sequence and its clock. A clock that was put right must not go on counting for long.
+    fn recent_vote(&self, peer: usize, now: Now) -> Option<(Seq, u64)> {
+        let (seq, then) = self.voted[peer]?;
+        (now.monotonic_ms < then.monotonic_ms + SILENCE_MS).then_some((seq, then.wall_ms))
     }
 
     /// A time that a majority's clocks showed after all of the learned set was proposed, or zero.
@@ -43,8 +57,12 @@ impl Clocks {
     /// The learned set has grown, and `seq` is the sequence that follows it.
     pub fn on_learned(&mut self, seq: Seq, replicas: usize, now: Now) {
         let mut shown = [0; MAX_REPLICAS];
-        for (shown, heard) in shown.iter_mut().zip(self.heard.iter().flatten().chain([&now])) {
-            *shown = heard.wall_ms.max(1);
+        let peers = self.heard.iter().enumerate().filter_map(|(peer, heard)| {
+            let vote = self.recent_vote(peer, now).filter(|(then, _)| then.next() >= seq);
+            heard.map(|it| it.wall_ms.max(vote.map_or(0, |(_, ms)| ms)))
+        });
+        for (shown, wall_ms) in shown.iter_mut().zip(peers.chain([now.wall_ms])) {
+            *shown = wall_ms.max(1);
         }
         shown[..replicas].sort_unstable();
         let adopted = self.adopted.take().filter(|&(then, _)| then == seq);
@@ -76,6 +94,25 @@ impl Clocks {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_late_status_does_not_set_back_the_time_of_a_vote_but_a_later_sequence_does() {
+        let (mut clocks, peer) = (Clocks::default(), ReplicaIndex(1));
+        let mut learn_after = |statuses: &[(u64, u64)], seq, monotonic_ms| {
+            let now = Now { monotonic_ms, wall_ms: 1000 };
+            for &(seq, wall_ms) in statuses {
+                clocks.hear(peer, wall_ms, now);
+                clocks.hear_vote(peer, Seq(seq), wall_ms, now);
+            }
+            clocks.on_learned(Seq(seq), 3, now);
+            clocks.learned_ms()
+        };
+        assert_eq!(learn_after(&[(5, 900), (5, 890), (4, 880)], 6, 0), 900);
+        assert_eq!(learn_after(&[], 7, 0), 880);
+        assert_eq!(learn_after(&[(7, 100)], 8, 0), 100);
+        assert_eq!(learn_after(&[(8, 900), (8, 200)], 9, 0), 900);
+        assert_eq!(learn_after(&[], 9, SILENCE_MS), 200);
+    }
 
     #[test]
     fn a_deadline_counts_from_a_right_clock_although_another_is_wrong_and_a_link_is_slow() {

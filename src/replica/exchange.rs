@@ -267,6 +267,9 @@ impl<M: StateMachine, T> Replica<M, T> {
                 return true;
             }
         }
+        if ballot.vote.is_some() {
+            self.clocks.hear_vote(from, ballot.seq, status.clock_ms.into(), self.now);
+        }
         self.gla.handle(from, &ballot);
         self.peers[from].was_in_step = true;
         let answer = BarrierId(status.barrier_answered.into());
