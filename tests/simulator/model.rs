@@ -144,6 +144,11 @@ fn run(pair: Pair, ops: &Ops, window: &Window) -> Vec<Pair> {
     ops.iter().fold(vec![pair], |before, (op, reply)| {
         let (key, other, mut after) = (op.key.side(), op.other.side(), Vec::new());
         for old in before {
+            // Its connection refused it, so it has not seen whether a key had expired.
+            if reply.as_ref().and_then(Reply::error_code) == Some("CROSSSLOT") {
+                outcomes(old, op, reply.as_ref(), window, &mut after);
+                continue;
+            }
             let (others, count) = (old[other].fates(window), after.len());
             for (own, beside) in
                 old[key].fates(window).flat_map(|own| others.clone().map(move |it| (own, it)))
