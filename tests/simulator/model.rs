@@ -144,11 +144,6 @@ fn run(pair: Pair, ops: &Ops, window: &Window) -> Vec<Pair> {
     ops.iter().fold(vec![pair], |before, (op, reply)| {
         let (key, other, mut after) = (op.key.side(), op.other.side(), Vec::new());
         for old in before {
-            // Its connection refused it, so it has not seen whether a key had expired.
-            if reply.as_ref().and_then(Reply::error_code) == Some("CROSSSLOT") {
-                outcomes(old, op, reply.as_ref(), window, &mut after);
-                continue;
-            }
             let (others, count) = (old[other].fates(window), after.len());
             for (own, beside) in
                 old[key].fates(window).flat_map(|own| others.clone().map(move |it| (own, it)))
@@ -162,6 +157,10 @@ fn run(pair: Pair, ops: &Ops, window: &Window) -> Vec<Pair> {
                 if !op.writes() && pair == old && after.len() > count {
                     break;
                 }
+            }
+            // An error that it gets either way has shown nobody that a key had expired.
+            if after.len() > count && reply.as_ref().is_some_and(|it| it.error_code().is_some()) {
+                outcomes(old, op, reply.as_ref(), window, &mut after);
             }
         }
         after
@@ -239,4 +238,25 @@ impl porcupine_rs::Model for KeyPair {
             _ => (false, State::default()),
         }
     }
+}
+
+#[test]
+fn a_key_that_is_due_outlasts_a_clock_set_back_only_if_no_reply_has_shown_it_gone() {
+    use larsm::internals::redis::commands::Expiry;
+    let at = |ms| Window { fastest_ms: ms, slowest_ms: ms, majority_ms: ms, ..Window::open(0) };
+    let set = |key, expiry| (Op::set(Key(key), Text::parse("1"), expiry), None);
+    let start =
+        run(Pair::default(), &vec![set(0, Expiry::AtMs(10)), set(1, Expiry::Never)], &at(0));
+    let get = |reply| vec![(Op::read(Key(0), Query::Get), Some(reply))];
+    let lives_after = |late: Ops| {
+        let pairs = run(start[0], &late, &at(20));
+        assert!(!pairs.is_empty());
+        pairs.into_iter().any(|it| !run(it, &get(Reply::bulk("1")), &at(5)).is_empty())
+    };
+    let wrong_type = Some(Reply::Error("WRONGTYPE".into()));
+    let on_the_other = Op { other: Key(0), ..Op::read(Key(1), Query::CountShared) };
+    assert!(lives_after(vec![(on_the_other, wrong_type.clone())]));
+    assert!(!lives_after(get(Reply::Null)));
+    let on_itself = (Op::read(Key(0), Query::Counter), wrong_type);
+    assert!(run(start[0], &vec![on_itself], &at(20)).is_empty());
 }
