@@ -134,20 +134,17 @@ impl Rerouting {
         let Some(job) = &mut self.old.jobs[shard.get()] else { return };
         let (first, ready) = (self.next[shard.get()], job.replies_ready().min(count));
         self.next[shard.get()] += count;
+        let replies = if ready > 0 { job.take_replies(ready) } else { &[] };
         let kept = if self.are_replies_stale { 0 } else { ready };
-        if ready > 0 {
-            let replies = job.take_replies(ready);
-            if kept > 0 {
-                self.new.recite(replies);
-            }
+        if kept > 0 {
+            self.new.recite(replies);
         }
+        let to_resend = first + kept..first + count;
+        let mut commands = to_resend.clone().filter_map(|it| job.command(it));
+        let is_overtaken = commands.any(|it| reaches_unnamed_keys(&it)) && !self.repeat_the_rest();
         let Some(job) = &self.old.jobs[shard.get()] else { return };
-        let unrun: Vec<_> =
-            (first + kept..first + count).filter_map(|it| job.command(it)).collect();
-        let reaches_far = unrun.iter().any(reaches_unnamed_keys);
-        let is_overtaken = reaches_far && !self.can_repeat_the_rest();
-        self.are_replies_stale |= reaches_far && !is_overtaken;
-        for unit in unrun.chunk_by(|_, next| next.1.is_queued) {
+        let commands: Vec<_> = to_resend.filter_map(|it| job.command(it)).collect();
+        for unit in commands.chunk_by(|_, next| next.1.is_queued) {
             match unit[0].0.name {
                 _ if is_overtaken && unit.iter().any(reaches_unnamed_keys) => {
                     self.new.refuse(OVERTAKEN);
@@ -191,9 +188,7 @@ impl Rerouting {
         if keys == 0 {
             operands.push(args);
         }
-        let is_read_again = !writes && !run.is_empty();
-        let is_overtaken = is_read_again && !self.can_repeat_the_rest();
-        self.are_replies_stale |= is_read_again && !is_overtaken;
+        let is_overtaken = !writes && !run.is_empty() && !self.repeat_the_rest();
         let earlier = self
             .take_counts(&run, gather.earlier)
             .map(|it| it.filter(|_| is_partial_write || run.is_empty()));
@@ -232,14 +227,15 @@ impl Rerouting {
         Ok(replies.iter().map(|it| take_line(&mut &it[..])).chain(earlier).reduce(|a, b| a + b))
     }
 
-    /// Whether all that has run of the remaining steps can be asked again.
-    fn can_repeat_the_rest(&self) -> bool {
-        let mut jobs = self.old.jobs.iter().zip(&self.next);
-        self.are_replies_stale
-            || jobs.all(|(job, &next)| {
+    /// Has all that has run of the remaining steps asked again, and says whether it can be.
+    fn repeat_the_rest(&mut self) -> bool {
+        if !self.are_replies_stale {
+            self.are_replies_stale = self.old.jobs.iter().zip(&self.next).all(|(job, &next)| {
                 let Some(job) = job else { return true };
                 (next..job.done()).filter_map(|it| job.command(it)).all(is_repeatable)
-            })
+            });
+        }
+        self.are_replies_stale
     }
 }
 
