@@ -263,13 +263,11 @@ impl World {
         })
     }
 
-    /// The files that a start would read, found by starting on a copy.
+    /// The files that a stopped replica's start would read, found by starting on a copy.
     pub fn needed_files(&mut self, place: Place) -> Vec<String> {
         // One that died while it built new shards is back to the old ones.
         let node = &mut self.nodes[place.node];
-        if node.is_stopped() {
-            node.lobby = Some(fresh_lobby(node.record()));
-        }
+        node.lobby = Some(fresh_lobby(node.record()));
         let copy = Rc::new(SimDisk(self.shard(place).disk.0.borrow().copy().into()));
         drop(self.open(place, Rc::clone(&copy), None).as_mut().poll(&mut context()));
         copy.0.borrow().files_read().to_vec()
